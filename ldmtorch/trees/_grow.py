@@ -48,7 +48,7 @@ class _Grower:
         return _Node(rows, columns[useful], sums, np.arange(len(useful)), sums[-1])
 
     def score(self, node: _Node) -> tuple[_Node, np.ndarray]:
-        """Drop the questions that leave a side too few frames, as they would further down, and score the rest."""
+        """Drop for good the questions that leave a side too few frames, and score the rest."""
         yes = node.sums[node.slots, 0]
         allowed = np.minimum(yes, node.total[0] - yes) >= self.min_occupancy
         node = node._replace(columns=node.columns[allowed], slots=node.slots[allowed])
@@ -59,7 +59,7 @@ class _Grower:
         return rows[~yes], rows[yes]
 
     def divide(self, parent: _Node, small: np.ndarray, large: np.ndarray) -> tuple[_Node, _Node]:
-        """Sum over the smaller child only. The larger is the parent less the smaller, and takes its storage."""
+        """Sum over the smaller child only. The larger is the remainder, and takes its parent's storage."""
         table, columns = self.contexts.table, parent.columns
         masks = pack_answers(table, small, columns)
         sums = sum_by_question(self.moments.values, small, masks)
@@ -97,8 +97,8 @@ def grow_tree(
     """Cluster contexts under the minimum description length criterion.
 
     A leaf is split on the question that most raises the log likelihood, if that rise exceeds
-    `mdl_factor / 2 * parameters of a leaf * log(frames at the root)`, and each side keeps `min_occupancy` frames
-    from `min_contexts` contexts.
+    `mdl_factor / 2 * parameters of a leaf * log(frames at the root)`, and each side keeps `min_occupancy`
+    frames from `min_contexts` contexts.
 
     >>> random = np.random.default_rng(0)
     >>> answers = random.integers(0, 2, (200, 3))
@@ -145,8 +145,8 @@ def grow_tree_from_shortlists(
 
     The tree grows a level at a time. `moments` picks the `shortlist` best questions of each open leaf, and
     `choose(rows, candidates)` decides. For leaf `i`, `rows[i]` are its contexts and `candidates[i]`, bool
-    `[at most shortlist, len(rows[i])]`, their answers, best question first. It returns for each leaf the index of
-    the candidate to split on, or None to close the leaf.
+    `[at most shortlist, len(rows[i])]`, their answers, best question first. It returns for each leaf the
+    index of the candidate to split on, or None to close the leaf.
     """
     if shortlist < 1:
         raise ValueError(f"shortlist must be at least 1, got {shortlist}")

@@ -1,7 +1,8 @@
 """Second moments of each context's frames, and the likelihood of the best regression on a sum of them.
 
-A row holds the occupancy, the count of a binary event, and then the upper triangle of sum_t v[t] v[t]' for each
-feature, with v = (1, regressors..., target). The feature is the innermost axis, so that every loop runs along it.
+A row holds the occupancy, the count of a binary event, and then the upper triangle of sum_t v[t] v[t]' for
+each feature, with v = (1, regressors..., target). The feature is the innermost axis, so that every loop runs
+along it.
 """
 
 import math
@@ -40,7 +41,8 @@ def _accumulate(
 def _log_likelihood(row: np.ndarray, size: int, floor: np.ndarray, work: np.ndarray) -> float:
     """Equation 8 of Shannon, Zen and Byrne (2013), with floors. Overwrites `row` and `work` [size + 1, D].
 
-    Gaussian elimination of the constant and the regressors leaves the residual sum of squares in the last entry.
+    Gaussian elimination of the constant and the regressors leaves the residual sum of squares in the last
+    entry.
     """
     features = len(floor)
     total = 0.0
@@ -105,10 +107,10 @@ def _gains(
 
 
 class Moments:
-    """Statistics of `num_contexts` contexts, for leaves that model each feature by a linear-Gaussian regression.
+    """Statistics of contexts, for leaves that model each feature by a linear-Gaussian regression.
 
-    With no regressors a leaf is a diagonal Gaussian, as in the standard HMM. With a feature's past values as its
-    regressors it is a state of an autoregressive HMM.
+    With no regressors a leaf is a diagonal Gaussian, as in the standard HMM. With a feature's past values as
+    its regressors it is a state of an autoregressive HMM.
 
     Args:
         num_contexts: rows `N`.

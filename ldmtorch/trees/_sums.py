@@ -1,8 +1,9 @@
 """For every question at once, the sum of the statistics of a node's contexts that answer yes.
 
-A node's answers are bit sets, `masks[question, word]`, over its rows. A question's sum starts from whichever is
-nearest of nothing, everything and the sums of the questions just before it, and takes in only the rows that differ.
-So a question that few or most rows answer costs little, and a ladder of thresholds is one running sum.
+A node's answers are bit sets, `masks[question, word]`, over its rows. A question's sum starts from whichever
+is nearest of nothing, everything and the sums of the questions just before it, and takes in only the rows
+that differ. So a question that few or most rows answer costs little, and a ladder of thresholds is one
+running sum.
 """
 
 import numpy as np

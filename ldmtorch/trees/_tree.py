@@ -25,8 +25,8 @@ def _descend(
 class Tree:
     """A binary tree whose node `i` asks whether the answer to `question[i]` exceeds `threshold[i]`.
 
-    `children[i]` is the pair (no, yes). A child is a later node, or `-1 - k` for leaf `k`. Node 0 is the root,
-    and a tree with no nodes has one leaf.
+    `children[i]` is the pair (no, yes). A child is a later node, or `-1 - k` for leaf `k`. Node 0 is the
+    root, and a tree with no nodes has one leaf.
 
     >>> tree = Tree(question=[0, 1], threshold=[0.5, 2], children=[[-1, 1], [-2, -3]])
     >>> tree.leaves([[0, 7], [1, 2], [1, 3]]).tolist()
