@@ -5,17 +5,23 @@ likelihood, so only the forward pass is written out. A band limits the paths her
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from ldmtorch.ops._checks import widest_dtype
 
 # Stands for log 0: a sum of true infinities would have NaN gradients.
 _NEVER = -1e25
 
 
 def _add(a: Tensor, b: Tensor, best: bool) -> Tensor:
-    return torch.where(b > a, b, a) if best else torch.logaddexp(a, b)
+    """Unlike `torch.logaddexp`, this has finite second derivatives when the terms are far apart."""
+    second = b > a
+    larger, smaller = torch.where(second, b, a), torch.where(second, a, b)
+    return larger if best else larger + (smaller - larger).exp().log1p()
 
 
 def _delay(values: Tensor, frames: int, fill: float) -> Tensor:
@@ -95,15 +101,12 @@ def semi_markov_total(
     return _at_the_end(gates, lengths, num_states)
 
 
-def with_posteriors(
-    total: Callable[[Tensor, Tensor], Tensor], emissions: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The log likelihood `total(emissions, weights)`, and its gradient in each as the expected counts."""
-    precise = torch.float32 if emissions.device.type == "mps" else torch.float64
-    value, pullback = torch.func.vjp(total, emissions.to(precise), weights.to(precise))[:2]
+def with_posteriors(total: Callable[..., Tensor], *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The log likelihood `total(emissions, weights, ...)`, and its gradient in each of those two."""
+    emissions, weights, *rest = arguments
+    precise = widest_dtype(emissions)
+    value, pullback = torch.func.vjp(
+        lambda *pair: total(*pair, *rest), emissions.to(precise), weights.to(precise)
+    )[:2]
     occupancy, counts = pullback(value.isfinite().to(precise))
-    return (
-        value.to(emissions.dtype),
-        occupancy.detach().to(emissions.dtype),
-        counts.detach().to(weights.dtype),
-    )
+    return value.to(emissions.dtype), occupancy.to(emissions.dtype), counts.to(weights.dtype)

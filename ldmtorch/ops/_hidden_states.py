@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ldmtorch.ops._hidden_paths import hmm_passes, semi_markov_passes
+from ldmtorch.ops._checks import check_lengths, check_tensor, working_dtype
+from ldmtorch.ops._hidden_paths import hmm_passes, require, semi_markov_passes
 from ldmtorch.ops._hmm_kernel import ENTER, STAY
 
 
@@ -42,20 +43,6 @@ class Alignment(NamedTuple):
     """Long [B, S], the frames in each state."""
 
 
-def _require(condition: Tensor, message: str) -> None:
-    """Check values on the CPU only: elsewhere the check would wait for the device."""
-    if condition.device.type == "cpu" and not torch.compiler.is_compiling() and not condition.all():
-        raise ValueError(message)
-
-
-def _check_floats(name: str, value: Tensor, axes: str, batch: int | None = None) -> None:
-    if not value.is_floating_point():
-        raise ValueError(f"{name} must be floating point, got {value.dtype}")
-    if value.ndim != axes.count(",") + 1 or 0 in value.shape[2:] or batch not in (None, len(value)):
-        size = "" if batch is None else f" with B={batch}"
-        raise ValueError(f"{name} must have shape {axes}{size}, got {list(value.shape)}")
-
-
 def _integers(name: str, value: Tensor, shape: tuple[int, ...], device: torch.device) -> Tensor:
     value = torch.as_tensor(value, device=device)
     if value.is_floating_point() or value.dtype == torch.bool or value.shape != shape:
@@ -65,37 +52,22 @@ def _integers(name: str, value: Tensor, shape: tuple[int, ...], device: torch.de
     return value.long()
 
 
-def _sizes(name: str, value: Tensor | None, limit: int, like: Tensor) -> Tensor:
-    if value is None:
-        return torch.full((len(like),), limit, device=like.device)
-    value = _integers(name, value, (len(like),), like.device)
-    if value.device.type == "cpu" and not torch.compiler.is_compiling():
-        wrong = value[(value < 0) | (value > limit)]
-        if len(wrong):
-            raise ValueError(f"{name} must be between 0 and {limit}, got {wrong.tolist()}")
-    return value
-
-
 def _layout(
     emissions: Tensor, S: int, lengths: Tensor | None, num_states: Tensor | None, band: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The checked band, lengths and state counts, with their defaults filled in."""
+    """The band, lengths and state counts, with their defaults filled in."""
     B, T, W = emissions.shape
-    lengths = _sizes("lengths", lengths, T, emissions)
-    num_states = _sizes("num_states", num_states, S, emissions)
+    if 0 in (W, S):
+        raise ValueError(f"there must be at least one state, got {S} states and {W} columns of emissions")
+    lengths = check_lengths(lengths, emissions)
+    if num_states is None:
+        num_states = torch.full_like(lengths, S)
+    num_states = _integers("num_states", num_states, (B,), emissions.device)
     if band is None:
         if W != S:
             raise ValueError(f"emissions must have a column for each of the {S} states, or a band; got {W}")
         return lengths.new_zeros(B, T), lengths, num_states
-    band = _integers("band", band, (B, T), emissions.device)
-    padding = torch.arange(T, device=band.device) >= lengths[:, None]
-    _require(padding | ((band >= 0) & (band <= num_states[:, None])), "band must lie within the states")
-    _require(padding[:, 1:] | (band[:, 1:] >= band[:, :-1]), "band must not decrease along the frames")
-    return band, lengths, num_states
-
-
-def _working_precision(value: Tensor) -> Tensor:
-    return value if value.dtype == torch.float64 else value.float()
+    return _integers("band", band, (B, T), emissions.device), lengths, num_states
 
 
 def _log(probability: Tensor) -> Tensor:
@@ -115,34 +87,30 @@ def _hmm(
     beam: float | None,
     best: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    _check_floats("emissions", emissions, "[B, T, states]")
-    _check_floats("stay", stay, "[B, S]", len(emissions))
+    check_tensor("emissions", emissions, "B T W")
+    check_tensor("stay", stay, "B S", B=len(emissions))
     if beam is not None and not beam > 0:
         raise ValueError(f"beam must be positive, got {beam}")
     B, S = stay.shape
     band, lengths, num_states = _layout(emissions, S, lengths, num_states, band)
-    state = torch.arange(S, device=stay.device)
-    used = state < num_states[:, None]
-    stay = torch.where(used, _working_precision(stay), 0)
-    _require((stay >= 0) & (stay <= 1), "stay must hold probabilities, between 0 and 1")
+    used = torch.arange(S, device=stay.device) < num_states[:, None]
+    dtype = working_dtype(emissions, stay)
+    stay = torch.where(used, stay.to(dtype), 0)
+    require((stay >= 0) & (stay <= 1), "stay must hold probabilities, between 0 and 1")
 
     optional = (
         lengths.new_zeros(B, S) if optional is None else _integers("optional", optional, (B, S), stay.device)
     )
     optional = torch.where(used, optional, 0)
-    ends = torch.where(optional > 0, state + optional, 0).cummax(1).values
-    _require((optional >= 0) & (ends <= num_states[:, None]), "optional stretches must lie within the states")
-    _require((optional[:, 1:] == 0) | (ends[:, :-1] <= state[1:]), "optional stretches must not overlap")
     skip = torch.as_tensor(skip, dtype=stay.dtype, device=stay.device)
     if skip.shape not in ((), (B, S)):
         raise ValueError(f"skip must be a number or have shape {[B, S]}, got {list(skip.shape)}")
     skip = torch.where(optional > 0, skip, 0)
-    _require((skip >= 0) & (skip <= 1), "skip must hold probabilities, between 0 and 1")
+    require((skip >= 0) & (skip <= 1), "skip must hold probabilities, between 0 and 1")
 
     transitions = _log(torch.stack([stay, 1 - stay, 1 - skip, skip], dim=-1))
     beam = torch.inf if beam is None else float(beam)
-    emissions = _working_precision(emissions)
-    return hmm_passes(emissions, transitions, optional, band, lengths, num_states, beam, best)
+    return hmm_passes(emissions.to(dtype), transitions, optional, band, lengths, num_states, best, beam)
 
 
 def _semi_markov(
@@ -153,10 +121,13 @@ def _semi_markov(
     band: Tensor | None,
     best: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    _check_floats("emissions", emissions, "[B, T, states]")
-    _check_floats("log_durations", log_durations, "[B, S, L + 1]", len(emissions))
+    check_tensor("emissions", emissions, "B T W")
+    check_tensor("log_durations", log_durations, "B S L+1", B=len(emissions))
+    if log_durations.shape[2] == 0:
+        raise ValueError(f"log_durations must have at least one column, got {list(log_durations.shape)}")
+    dtype = working_dtype(emissions, log_durations)
     layout = _layout(emissions, log_durations.shape[1], lengths, num_states, band)
-    return semi_markov_passes(_working_precision(emissions), _working_precision(log_durations), *layout, best)
+    return semi_markov_passes(emissions.to(dtype), log_durations.to(dtype), *layout, best)
 
 
 def forward_backward(
@@ -259,7 +230,7 @@ def median_alignment(occupancy: Tensor, total_states: int, *, band: Tensor | Non
     >>> median_alignment(torch.tensor([[[1.0, 0.0], [0.6, 0.4], [0.0, 1.0]]]), 2)
     tensor([[2, 1]])
     """
-    _check_floats("occupancy", occupancy, "[B, T, states]")
+    check_tensor("occupancy", occupancy, "B T W")
     cumulative = occupancy.cumsum(-1)
     counted = cumulative[..., -1] > 0
     # The margin sends exact ties to the earlier state on every frame, whatever the rounding.
@@ -267,7 +238,7 @@ def median_alignment(occupancy: Tensor, total_states: int, *, band: Tensor | Non
     if band is not None:
         state = state + _integers("band", band, tuple(state.shape), state.device)
     state = torch.where(counted, state, 0).cummax(1).values
-    _require(state < total_states, f"occupancy reaches past total_states={total_states}")
+    require(state < total_states, f"occupancy reaches past total_states={total_states}")
     return state.new_zeros(len(state), total_states).scatter_add(1, state, counted.long())
 
 
@@ -281,7 +252,7 @@ def alignment_band(durations: Tensor, width: int, num_frames: int | None = None)
         raise ValueError(f"durations must be integers [B, S], got {durations.dtype} {list(durations.shape)}")
     if width < 1:
         raise ValueError(f"width must be at least 1, got {width}")
-    _require(durations >= 0, "durations must not be negative")
+    require(durations >= 0, "durations must not be negative")
     ends = durations.cumsum(1)
     frames = torch.arange(int(ends.max()) if num_frames is None else num_frames, device=ends.device)
     state = torch.searchsorted(ends, frames.expand(len(ends), -1).contiguous(), right=True)

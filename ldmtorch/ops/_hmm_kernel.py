@@ -1,4 +1,4 @@
-"""The compiled passes over a left-to-right HMM, for one sequence.
+"""The compiled passes over a left-to-right HMM.
 
 With gate[t, s] the weight of being about to enter state s at frame t, in the log semiring:
 
@@ -14,10 +14,9 @@ band[t-1] and band[t] + W, so t * (W + 1) + s indexes them in linear memory howe
 
 import math
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True, nogil=True)
+from ldmtorch.ops._jit import inline, kernel
 
 STAY, LEAVE, ENTER, SKIP = range(4)
 
@@ -25,7 +24,7 @@ NEGLIGIBLE_NATS = 37.0  # a term this far below another is lost in a float64 sum
 NEGLIGIBLE_PROBABILITY = 1e-30  # dropped long before denormal numbers slow the products down
 
 
-@kernel
+@inline
 def _add(a: float, b: float, best: bool) -> tuple[float, float]:
     """log(exp(a) + exp(b)), and the share of b in the sum."""
     margin = 0.0 if best else NEGLIGIBLE_NATS
@@ -64,7 +63,7 @@ def _forward(
             gate, share = _add(arriving, skipping, best) if s == landing else (arriving, 0.0)
             skip_share[t * (W + 1) + s] = share
             if s == S:
-                visited[t] = low, S + 1
+                visited[t, 0], visited[t, 1] = low, S + 1
                 return gate
             if optional[s] > 0:
                 skipping, landing = gate + transitions[s, SKIP], s + optional[s]
@@ -78,7 +77,7 @@ def _forward(
                 alpha[s] = total + emissions[t, s - bottom]
                 peak = max(peak, alpha[s])
             s += 1
-        visited[t] = low, s
+        visited[t, 0], visited[t, 1] = low, s
         high = s
         while low < high and alpha[low] <= peak - beam:
             alpha[low] = -np.inf
@@ -92,7 +91,7 @@ def _forward(
 
 
 @kernel
-def hmm_sequence(
+def _sequence(
     emissions: np.ndarray,
     band: np.ndarray,
     transitions: np.ndarray,
@@ -135,5 +134,29 @@ def hmm_sequence(
             skipped = gate * skip_share[t * (W + 1) + s]
             skipping += skipped
             leaving = gate - skipped
-    counts[:, LEAVE] = counts[:, ENTER]
+    for s in range(S):
+        counts[s, LEAVE] = counts[s, ENTER]
     return total
+
+
+@kernel
+def hmm_batch(
+    first: int,
+    last: int,
+    emissions: np.ndarray,
+    transitions: np.ndarray,
+    band: np.ndarray,
+    lengths: np.ndarray,
+    num_states: np.ndarray,
+    total: np.ndarray,
+    occupancy: np.ndarray,
+    counts: np.ndarray,
+    optional: np.ndarray,
+    beam: float,
+    best: bool,
+) -> None:
+    for b in range(first, last):
+        T, S = lengths[b], num_states[b]
+        total[b] = _sequence(
+            emissions[b, :T], band[b], transitions[b], optional[b, :S], beam, best, occupancy[b], counts[b]
+        )

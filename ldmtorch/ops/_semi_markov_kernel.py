@@ -1,4 +1,4 @@
-"""The compiled passes over a left-to-right semi-Markov model, for one sequence.
+"""The compiled passes over a left-to-right semi-Markov model.
 
 With gate[t, s] the weight of having explained t frames with the states before s, in the log semiring:
 
@@ -14,10 +14,11 @@ import math
 
 import numpy as np
 
-from ldmtorch.ops._hmm_kernel import NEGLIGIBLE_NATS, NEGLIGIBLE_PROBABILITY, kernel
+from ldmtorch.ops._hmm_kernel import NEGLIGIBLE_NATS, NEGLIGIBLE_PROBABILITY
+from ldmtorch.ops._jit import inline, kernel
 
 
-@kernel
+@inline
 def _sum_over_durations(
     emissions: np.ndarray,
     band: np.ndarray,
@@ -54,7 +55,7 @@ def _sum_over_durations(
 
 
 @kernel
-def semi_markov_sequence(
+def _sequence(
     emissions: np.ndarray,
     band: np.ndarray,
     log_durations: np.ndarray,
@@ -92,3 +93,22 @@ def semi_markov_sequence(
                 if d > 0:
                     occupancy[t - d, s - band[t - d]] += longer
     return gate[-1]
+
+
+@kernel
+def semi_markov_batch(
+    first: int,
+    last: int,
+    emissions: np.ndarray,
+    log_durations: np.ndarray,
+    band: np.ndarray,
+    lengths: np.ndarray,
+    num_states: np.ndarray,
+    total: np.ndarray,
+    occupancy: np.ndarray,
+    counts: np.ndarray,
+    best: bool,
+) -> None:
+    for b in range(first, last):
+        T, S = lengths[b], num_states[b]
+        total[b] = _sequence(emissions[b, :T], band[b], log_durations[b, :S], best, occupancy[b], counts[b])

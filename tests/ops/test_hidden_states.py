@@ -1,5 +1,6 @@
 """The hidden-state ops against enumeration of every path, and against hmmlearn."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -9,8 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldmtorch import ops
+from ldmtorch.ops._dispatch import plain_torch
 
 NEVER = torch.tensor(-torch.inf, dtype=torch.float64)
+
+
+PATHS = pytest.mark.parametrize("path", [contextlib.nullcontext, plain_torch], ids=["compiled", "plain"])
 
 
 def splits(T, S):
@@ -88,20 +93,22 @@ def check_against_paths(posterior, best, case, prior, parameters, check_counts):
         torch.testing.assert_close(gradients, expected)
 
 
+@PATHS
 @pytest.mark.parametrize("banded", [False, True])
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 10**6),
     spans=st.sampled_from(["0000", "1000", "0200", "1120", "0101", "2020", "4000"]),
 )
-def test_hmm_equals_enumeration(banded, seed, spans):
+def test_hmm_equals_enumeration(path, banded, seed, spans):
     emissions, lengths, num_states, band, unused = case = random_case(seed, banded)
     stay, skip = (0.1 + 0.8 * torch.rand(2, 3, 4, dtype=torch.float64)).masked_fill(unused, torch.nan)
     stay, skip = stay.clone().requires_grad_(), skip.clone().requires_grad_()
     optional = torch.tensor([int(span) for span in spans]).minimum(num_states[:, None] - torch.arange(4))
     options = {"band": band if banded else None, "optional": optional, "skip": skip}
-    posterior = ops.forward_backward(emissions, stay, lengths, num_states, **options)
-    best = ops.viterbi(emissions, stay, lengths, num_states, **options)
+    with path():
+        posterior = ops.forward_backward(emissions, stay, lengths, num_states, **options)
+        best = ops.viterbi(emissions, stay, lengths, num_states, **options)
 
     def check_counts(b, S, weights, durations):
         torch.testing.assert_close(posterior.frames[b, :S], weights @ durations.double())
@@ -113,18 +120,20 @@ def test_hmm_equals_enumeration(banded, seed, spans):
     check_against_paths(posterior, best, case, prior, [stay, skip], check_counts)
 
 
+@PATHS
 @pytest.mark.parametrize("banded", [False, True])
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), longest=st.integers(1, 7), empty=st.booleans())
-def test_semi_markov_equals_enumeration(banded, seed, longest, empty):
+def test_semi_markov_equals_enumeration(path, banded, seed, longest, empty):
     emissions, lengths, num_states, band, unused = case = random_case(seed, banded)
     table = torch.randn(3, 4, longest + 1, dtype=torch.float64)
     if not empty:
         table[..., 0] = -torch.inf
     table = table.masked_fill(unused[..., None], torch.nan).requires_grad_()
     arguments, given_band = (emissions, table, lengths, num_states), band if banded else None
-    posterior = ops.semi_markov_forward_backward(*arguments, band=given_band)
-    best = ops.semi_markov_viterbi(*arguments, band=given_band)
+    with path():
+        posterior = ops.semi_markov_forward_backward(*arguments, band=given_band)
+        best = ops.semi_markov_viterbi(*arguments, band=given_band)
 
     def check_counts(b, S, weights, durations):
         expected = torch.einsum(
@@ -136,6 +145,54 @@ def test_semi_markov_equals_enumeration(banded, seed, longest, empty):
         return NEVER if max(durations) > longest else table[b, range(len(durations)), durations].sum()
 
     check_against_paths(posterior, best, case, prior, [table], check_counts)
+
+
+BOTH_MODELS = pytest.mark.parametrize(
+    ("op", "shape"), [(ops.forward_backward, (2, 3)), (ops.semi_markov_forward_backward, (2, 3, 4))]
+)
+
+
+@BOTH_MODELS
+def test_second_derivatives(op, shape):
+    inputs = [
+        (0.2 + 0.6 * torch.rand(size, dtype=torch.float64)).requires_grad_() for size in ((2, 4, 3), shape)
+    ]
+    assert torch.autograd.gradgradcheck(
+        lambda *pair: op(*pair, torch.tensor([4, 3])).log_likelihood, inputs, fast_mode=True
+    )
+
+
+@BOTH_MODELS
+def test_compiles_to_one_graph_with_the_same_gradient(op, shape):
+    inputs = torch.randn(2, 4, 3, requires_grad=True), torch.rand(shape, requires_grad=True)
+
+    def loss(*pair):
+        return op(*pair).log_likelihood.sum()
+
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(
+        torch.autograd.grad(compiled(*inputs), inputs), torch.autograd.grad(loss(*inputs), inputs)
+    )
+
+
+def test_operators_pass_opcheck():
+    emissions, weights = torch.randn(1, 4, 3, requires_grad=True), torch.randn(1, 3, 4, requires_grad=True)
+    layout = torch.zeros(1, 4, dtype=torch.long), torch.tensor([4]), torch.tensor([3]), False
+    torch.library.opcheck(torch.ops.ldmtorch.semi_markov_passes, (emissions, weights, *layout))
+    torch.library.opcheck(
+        torch.ops.ldmtorch.hmm_passes, (emissions, weights, torch.tensor([[0, 1, 0]]), *layout, 50.0)
+    )
+
+
+@PATHS
+@BOTH_MODELS
+def test_empty_sequences_and_nan(path, op, shape):
+    emissions, weights = torch.zeros(2, 4, 3), torch.full(shape, 0.5)
+    emissions[1, 1, 1] = torch.nan
+    with path():
+        total = op(emissions, weights, torch.tensor([0, 4]), torch.tensor([0, 3])).log_likelihood
+    assert total[0] == 0
+    assert total[1].isnan()
 
 
 def speech_like(T, S):
@@ -223,16 +280,17 @@ def test_a_band_makes_a_hundred_thousand_frames_affordable():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"emissions": torch.zeros(4, 3)}, r"emissions must have shape \[B, T, states\], got \[4, 3\]"),
-        ({"emissions": torch.zeros(1, 4, 3, dtype=torch.long)}, "emissions must be floating point"),
+        ({"emissions": torch.zeros(4, 3)}, r"emissions must have shape \[B, T, W\], got \[4, 3\]"),
+        ({"emissions": torch.zeros(1, 4, 3, dtype=torch.long)}, "emissions must have a floating-point dtype"),
         ({"emissions": torch.zeros(1, 4, 2)}, "each of the 3 states, or a band; got 2"),
         ({"stay": torch.full((1, 3), -0.7)}, "stay must hold probabilities"),
-        ({"lengths": torch.tensor([5])}, r"lengths must be between 0 and 4, got \[5\]"),
+        ({"lengths": torch.tensor([5])}, r"lengths must be between 0 and the 4 frames given, got \[5\]"),
         ({"num_states": torch.tensor([1.0])}, "num_states must hold integers"),
         ({"band": torch.tensor([[0, 1, 0, 1]])}, "band must not decrease"),
         ({"band": torch.tensor([[0, 1, 2, 9]])}, "band must lie within"),
         ({"optional": torch.tensor([[2, 1, 0]])}, "must not overlap"),
         ({"optional": torch.tensor([[0, 0, 2]])}, "must lie within"),
+        ({"num_states": torch.tensor([4])}, "num_states must be between 0 and the 3 states"),
         ({"beam": 0}, "beam must be positive"),
     ],
 )
