@@ -1,9 +1,10 @@
-"""The one way to read a text file, to write a file atomically and to check a format version."""
+"""The one way to find files, read a text file, write a file atomically and check a format version."""
 
 import codecs
 import json
 import os
-from collections.abc import Iterator, Mapping
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ldmtorch.errors import InputError
 StrPath = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 16 * 2**20
+CORPUS_HEADER = "corpus.json"
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -115,3 +117,44 @@ def check_format(header: Mapping[str, Any], kind: str, newest: int, path: StrPat
             f"{path}: this {kind} has format version {version}, and this ldmtorch reads up to {newest}; "
             "upgrade ldmtorch"
         )
+
+
+def file_name(path: StrPath) -> str:
+    """The name that pairs a file with its partners: no folder, no suffix, and composed accents."""
+    return unicodedata.normalize("NFC", Path(path).stem)
+
+
+def find_files(
+    folder: StrPath, suffixes: Collection[str], kind: str | None, problems: list[str]
+) -> dict[str, Path]:
+    """The files under `folder` with one of the lower-case `suffixes`, by name, in sorted order.
+
+    Hidden files, hidden folders and prepared corpora below `folder` are passed over.
+    Two files with one name are added to `problems`. Finding none is an error if their `kind` is named.
+    """
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: {'not a folder' if Path(folder).exists() else 'no such folder'}")
+    found: dict[str, Path] = {}
+    visited = set()
+
+    def report(error: OSError) -> None:
+        problems.append(f"{error.filename}: {error.strerror}")
+
+    for parent, folders, files in os.walk(folder, onerror=report, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited or (
+            visited and CORPUS_HEADER in files and "analysis" in folders
+        ):
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        for path in (Path(parent, name) for name in sorted(files) if not name.startswith(".")):
+            if path.suffix.lower() not in suffixes:
+                continue
+            if not path.name.isprintable():
+                problems.append(f"{str(path)!a}: the name holds control characters or is not UTF-8")
+            elif (first := found.setdefault(file_name(path), path)) != path:
+                problems.append(f"{path}: has the same name as {first}")
+    if kind and not found:
+        raise InputError(*problems, f"{folder}: no {kind} files ({', '.join(suffixes)})")
+    return dict(sorted(found.items()))
