@@ -1,0 +1,186 @@
+"""`ldmtorch compare`: a page that sets runs side by side."""
+
+import shutil
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ldmtorch._files import StrPath, write_json, write_text
+from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.report import _page
+from ldmtorch.report._canvas import colour, picture
+from ldmtorch.report._charts import draw_costs, draw_learning_curves
+from ldmtorch.report._entry import Entry
+from ldmtorch.report._page import ASSETS, Card
+from ldmtorch.report._pictures import (
+    RANGE_DECIBELS,
+    SIGMAS,
+    TOP_HERTZ,
+    draw_band,
+    mark_phones,
+    spectrogram,
+    write_spectrogram,
+)
+from ldmtorch.report._scores import open_runs
+from ldmtorch.report._view import View
+from ldmtorch.speech import read_audio, vocode, write_audio
+
+_MARKER = "written-by-ldmtorch.txt"
+_UTTERANCES = 3
+_BAND_COEFFICIENTS, _BAND_SECONDS = (1, 6), 1.0
+
+
+def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
+    """Write `out/index.html` and `out/results.json`, and return the latter: each run's metrics by name.
+
+    The page's pictures and sounds go to `out/assets`, so the folder can be moved or shared. An earlier
+    comparison in `out` is replaced, and nothing else there is touched. Runs that used different features or
+    test sets give an `InputWarning`, which the page repeats.
+
+    Args:
+        runs: run folders with different names. The first is the baseline of the paired differences. One that
+            has no `metrics.json` is tested first.
+        out: the folder to write to.
+    """
+    root, opened = Path(out), open_runs(runs, "runs")
+    first = {run.name: run for run in reversed(opened)}
+    InputError.raise_any(
+        f"{run.root}: has the same folder name as {first[run.name].root}; rename one of them"
+        for run in opened
+        if first[run.name] is not run
+    )
+    _check_free(root)
+    entries = [Entry(run) for run in tqdm(opened, desc="Reading runs", unit="run", delay=3)]
+    mismatches = [reason for entry in entries[1:] for reason in entry.mismatches(entries[0])]
+    with _new_assets(root) as folder:
+        names = _shown_utterances(entries)
+        clips = {name: _clips(entries, name, folder / f"speech{n}") for n, name in enumerate(names, 1)}
+        sections = [
+            _page.scores_table(entries, comparable=not mismatches),
+            _page.differences_table(entries),
+            _page.charts("Distortion against size and time", entries, draw_costs(entries, folder)),
+            _page.charts("Learning curves", entries, draw_learning_curves(entries, folder)),
+            _page.gallery(
+                "Speech",
+                "Each system's mean, with natural durations and no post-filter. Vocoded speech is the "
+                "recording made again from its own features. Spectrograms span 0 to "
+                f"{TOP_HERTZ // 1000} kHz and {RANGE_DECIBELS} dB, on one scale for each utterance.",
+                {name: cards for name, cards in clips.items() if cards},
+            ),
+            _page.gallery(
+                "Trajectories",
+                f"Natural mel-cepstra in black, over each system's mean and a band of {SIGMAS} standard "
+                "deviations. A band of the right width holds 87% of the frames.",
+                {name: cards for name in names[:1] if (cards := _bands(entries, name, folder))},
+            ),
+        ]
+    cautions = [*mismatches, *(reason for entry in entries for reason in entry.missing)]
+    results = {entry.name: entry.metrics for entry in entries}
+    write_json(root / "results.json", results)
+    write_text(root / "index.html", _page.page(cautions, sections))
+    for caution in cautions:
+        warnings.warn(caution, InputWarning, stacklevel=2)
+    return results
+
+
+def _check_free(root: Path) -> None:
+    """Refuse to replace anything that is not part of an earlier comparison."""
+    if root.exists() and not root.is_dir():
+        raise InputError(f"{root}: not a folder")
+    index = root / "index.html"
+    ours = {ASSETS: (root / ASSETS / _MARKER).is_file(), "index.html": False}
+    if index.is_file():
+        with index.open("rb") as file:
+            ours["index.html"] = _page.GENERATOR.encode() in file.read(1024)
+    ours["results.json"] = any(ours.values())
+    InputError.raise_any(
+        f"{root / name}: exists and is not from an earlier comparison; choose another --out"
+        for name, is_ours in ours.items()
+        if not is_ours and (root / name).exists()
+    )
+
+
+@contextmanager
+def _new_assets(root: Path) -> Iterator[Path]:
+    """Give an empty folder that replaces the page's assets only if the block finishes."""
+    work = root / f".partial-{ASSETS}"
+    shutil.rmtree(work, ignore_errors=True)
+    try:
+        write_text(
+            work / "new" / _MARKER, "`ldmtorch compare` wrote this folder, and replaces all that is in it.\n"
+        )
+        yield work / "new"
+        if (root / ASSETS).exists():
+            (root / ASSETS).rename(work / "old")
+        (work / "new").rename(root / ASSETS)
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+
+
+def _shown_utterances(entries: Sequence[Entry]) -> list[str]:
+    """The first test utterances that most runs have, and one more for each run that has none of those."""
+    tested = [list(entry.scores.frames) for entry in entries if entry.scores]
+    shown = [name for name, _ in Counter(name for names in tested for name in names).most_common(_UTTERANCES)]
+    for names in tested:
+        if set(shown).isdisjoint(names):
+            shown.append(names[0])
+    return shown
+
+
+def _having(entries: Sequence[Entry], name: str) -> dict[int, Entry]:
+    return {
+        index: entry for index, entry in enumerate(entries) if entry.scores and name in entry.scores.frames
+    }
+
+
+def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
+    """Natural, vocoded and generated speech of one utterance, with spectrograms."""
+    having = _having(entries, name)
+    sounds: list[tuple[str, int | None, np.ndarray, int]] = []
+    if corpora := [entry.corpus for entry in having.values() if entry.corpus is not None]:
+        corpus, rate = corpora[0], corpora[0].settings.sample_rate
+        sounds.append(("Natural", None, corpus.audio(name), rate))
+        sounds.append(("Vocoded", None, vocode(corpus[name].features, corpus.settings), rate))
+    for index, entry in having.items():
+        try:
+            sounds.append((entry.name, index, *read_audio(entry.run.root / "test" / f"{name}.wav")))
+        except InputError:
+            entry.missing.append(f"{entry.name} has no audio of {name}: run `ldmtorch test` on it again")
+    pictures = [spectrogram(wave, rate) for _, _, wave, rate in sounds]
+    cards = []
+    for (title, place, wave, rate), decibels in zip(sounds, pictures, strict=True):
+        path = stem.with_name(f"{stem.name}-{title.lower() if place is None else place + 1}.wav")
+        write_audio(path, wave, rate)
+        write_spectrogram(path.with_suffix(".png"), decibels, pictures[0].max())
+        cards.append(Card(title, place, path.with_suffix(".png"), path))
+    return cards
+
+
+def _bands(entries: Sequence[Entry], name: str, folder: Path) -> list[Card]:
+    """Each run's trajectory bands for one utterance, on the same axes."""
+    views = {
+        index: View(entry.voice, entry.corpus[name])
+        for index, entry in _having(entries, name).items()
+        if entry.voice is not None and entry.corpus is not None
+    }
+    cards = []
+    for index, view in tqdm(views.items(), desc="Drawing", unit="run", delay=3):
+        frames = view.excerpt(_BAND_SECONDS)
+        coefficients = [each for each in _BAND_COEFFICIENTS if each < view.settings.num_mcep]
+        with picture(path := folder / f"band-{index + 1}.png", 4.6, 3.1) as figure:
+            panels = figure.subplots(len(coefficients), sharex=True, squeeze=False)[:, 0]
+            for axes, coefficient in zip(panels, coefficients, strict=True):
+                draw_band(axes, view, coefficient, frames, colour(index))
+                mark_phones(axes, view, frames, names=axes is panels[0], size=7)
+                natural = view.natural[frames, coefficient]
+                if margin := 0.3 * np.ptp(natural):
+                    axes.set_ylim(natural.min() - margin, natural.max() + margin)
+            panels[-1].set_xlabel("time (s)")
+        cards.append(Card(entries[index].name, index, path))
+    return cards

@@ -1,0 +1,125 @@
+"""The scores of a run's utterances, and bootstrap intervals over them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldmtorch._files import StrPath, read_json
+from ldmtorch.errors import InputError
+from ldmtorch.speech import UtteranceScores, pool_scores
+from ldmtorch.training import Run, test
+
+RESAMPLES = 2000
+
+
+class Estimate(NamedTuple):
+    """A value and the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Scores:
+    """What `test` stored for each utterance of a split.
+
+    Attributes:
+        frames: the length of each utterance, by name, in sorted order. Runs that agree on it can be paired.
+        draws: each metric on the utterances as they are, then on every resample: `[1 + RESAMPLES]`, NaN
+            where nothing could be scored. The resamples depend only on the number of utterances.
+    """
+
+    def __init__(self, path: Path) -> None:
+        rows = dict(sorted(read_json(path).items()))
+        try:
+            self.frames = {name: int(row["frames"]) for name, row in rows.items()}
+            self.draws = _resample(list(rows.values()))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: damaged ({error!r}); run `ldmtorch test` again") from None
+
+    @classmethod
+    def of(cls, run: Run, split: str = "test") -> "Scores":
+        """The scores of a run, which is tested if it has none."""
+        path = run.root / split / "utterances.json"
+        if not path.is_file():
+            test(run.root, split=split)
+        return cls(path)
+
+
+def _resample(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    size = len(rows)
+    picks = np.vstack([np.arange(size), np.random.default_rng(0).integers(size, size=(RESAMPLES, size))])
+    scores = [UtteranceScores.from_dict(row["scores"]) for row in rows]
+    pooled = [pool_scores([scores[index] for index in pick]) for pick in picks.tolist()]
+    numeric = [key for key, value in pooled[0].items() if value is None or isinstance(value, float)]
+    draws = {key: np.array([each[key] for each in pooled], dtype=float) for key in numeric}
+    frames, likelihood, distortion = (
+        np.array([row[key] for row in rows], dtype=float)[picks]
+        for key in ("frames", "log_likelihood", "mcd_dtw")
+    )
+    draws["log_likelihood"] = likelihood.sum(1) / frames.sum(1)
+    draws["mcd_dtw"] = (distortion * frames).sum(1) / frames.sum(1)
+    return draws
+
+
+def estimate(draws: np.ndarray) -> Estimate | None:
+    """The percentile interval of one entry of `Scores.draws`, or None if it was not scored."""
+    if not np.isfinite(draws[0]):
+        return None
+    low, high = np.quantile(draws[np.isfinite(draws)], [0.025, 0.975])
+    return Estimate(float(draws[0]), float(low), float(high))
+
+
+def open_runs(runs: StrPath | Sequence[StrPath], argument: str) -> list[Run]:
+    """Open one finished run or several, with all problems in one error."""
+    paths = [runs] if isinstance(runs, str | os.PathLike) else list(runs)
+    opened, problems = [], [] if paths else [f"{argument} must name at least one run"]
+    for path in paths:
+        try:
+            opened.append(run := Run(path))
+        except InputError as error:
+            problems.extend(error.problems)
+            continue
+        if not (run.finished or (run.root / "metrics.json").is_file()):
+            problems.append(f"{path}: training has not finished; carry it on with `ldmtorch fit --resume`")
+    InputError.raise_any(problems)
+    return opened
+
+
+def paired_difference(
+    runs_a: StrPath | Sequence[StrPath],
+    runs_b: StrPath | Sequence[StrPath],
+    metric: str = "mcd",
+    split: str = "test",
+) -> tuple[float, float, float]:
+    """A metric of `runs_a` minus that of `runs_b`, with its 95% interval: `(difference, low, high)`.
+
+    The interval is a percentile bootstrap that draws the same utterances for every run. It covers the choice
+    of utterances, and not the choice of seeds. A run that has no scores on `split` is tested first.
+
+    Args:
+        runs_a, runs_b: each a run's folder, or several (the seeds of one system) whose metrics are averaged.
+        metric: a key of `metrics.json` that is pooled over utterances, such as `"mcd"` or `"log_likelihood"`.
+        split: `"test"` or `"validation"`.
+    """
+    if split not in ("test", "validation"):
+        raise InputError(f"split must be 'test' or 'validation', got {split!r}")
+    side_a, side_b = open_runs(runs_a, "runs_a"), open_runs(runs_b, "runs_b")
+    runs = [*side_a, *side_b]
+    scores = [Scores.of(run, split) for run in runs]
+    InputError.raise_any(
+        f"{run.root}: cannot be paired with {runs[0].root}, which has other {split} utterances"
+        for run, each in zip(runs, scores, strict=True)
+        if each.frames != scores[0].frames
+    )
+    if metric not in scores[0].draws:
+        raise InputError(f"metric must be one of {', '.join(scores[0].draws)}, got {metric!r}")
+    draws = np.stack([each.draws[metric] for each in scores])
+    difference = estimate(draws[: len(side_a)].mean(0) - draws[len(side_a) :].mean(0))
+    if difference is None:
+        unscored = (run for run, row in zip(runs, draws, strict=True) if not np.isfinite(row[0]))
+        raise InputError(*(f"{run.root}: has no {metric} on the {split} utterances" for run in unscored))
+    return difference.value, difference.low, difference.high
