@@ -1,7 +1,7 @@
 """From recordings and labels to a prepared corpus."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,17 +11,15 @@ import numpy as np
 from ldmtorch._files import CORPUS_HEADER, StrPath
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech import _corpus_writer as writer
-from ldmtorch.speech._audio import read_audio
 from ldmtorch.speech._corpus import FOLDERS, Corpus
 from ldmtorch.speech._features import VocoderSettings
 from ldmtorch.speech._labels import Labels, split_evenly
-from ldmtorch.speech._parallel import available_cores, progress_map
+from ldmtorch.speech._parallel import available_cores, progress_map, spread
 from ldmtorch.speech._questions import QuestionSet, check_spelling, punctuation
 from ldmtorch.speech._survey import Source, pair_files, read_lists, split_names, survey
-from ldmtorch.speech._vocoder import fit_f0_range, rough_f0
+from ldmtorch.speech._vocoder import fit_f0_range
 
 NUM_STATES = 5
-_F0_RECORDINGS = 24
 _SPELLING_UTTERANCES = 200
 
 
@@ -164,10 +162,6 @@ def _read_questions(questions: StrPath | QuestionSet | None, problems: list[str]
         return None
 
 
-def _spread(sources: list[Source], count: int) -> list[Source]:
-    return sources[:: -(-len(sources) // count)]
-
-
 def _check_questions(questions: QuestionSet, train: list[Source], source: str) -> None:
     """Check the questions on a sample of the labels, and on all of them before complaining."""
 
@@ -181,7 +175,7 @@ def _check_questions(questions: QuestionSet, train: list[Source], source: str) -
             raise InputError(f"{source}: {complaint}")
         return complaint
 
-    if check(_spread(train, _SPELLING_UTTERANCES)) and (complaint := check(train)):
+    if check(spread(train, _SPELLING_UTTERANCES)) and (complaint := check(train)):
         warnings.warn(f"{source}: {complaint}", InputWarning, stacklevel=3)
 
 
@@ -197,14 +191,7 @@ def _choose_f0_range(
     if f0_range:
         settings = replace(settings, f0_floor=float(f0_range[0]), f0_ceil=float(f0_range[1]))
     elif not train[0].feature_files:
-        paths = [source.audio for source in _spread(train, _F0_RECORDINGS) if source.audio]
-        tracks: Iterator[np.ndarray] = progress_map(
-            lambda path: rough_f0(*read_audio(path, settings.sample_rate)),
-            paths,
-            "finding the F0 range",
-            jobs,
-        )
-        settings = fit_f0_range(settings, tracks)
+        settings = fit_f0_range(settings, [source.audio for source in train if source.audio], jobs)
     if donor and donor.settings != settings:
         raise InputError(f"{donor.root}: was prepared with {donor.settings}, not with {settings}")
     return settings

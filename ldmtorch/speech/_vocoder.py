@@ -1,13 +1,15 @@
 """WORLD: from audio to features and back."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyworld
 from numpy.typing import ArrayLike
 
-from ldmtorch.speech._audio import as_wave, fit_samples
+from ldmtorch.speech._audio import as_wave, fit_samples, read_audio
 from ldmtorch.speech._cepstrum import mel_cepstrum, spectral_envelope
 from ldmtorch.speech._features import (
     FRAMES_PER_SECOND,
@@ -16,10 +18,12 @@ from ldmtorch.speech._features import (
     check_features,
     interpolate_log_f0,
 )
+from ldmtorch.speech._parallel import progress_map, spread
 
 FULL_SCALE = 32768.0
 _FRAME_MS = 1000 / FRAMES_PER_SECOND
 _BLOCK_FRAMES = 4000
+_F0_RECORDINGS = 24
 _WIDEST_F0 = (40.0, 1100.0)
 
 
@@ -51,22 +55,25 @@ def analyze(wave: ArrayLike, settings: VocoderSettings) -> Features:
     return Features(np.concatenate(mcep), log_f0, voiced, np.nan_to_num(np.concatenate(bap), neginf=0))
 
 
-def rough_f0(wave: np.ndarray, rate: int) -> np.ndarray:
+def _rough_f0(path: Path, rate: int) -> np.ndarray:
     """F0 of the voiced frames in the middle ten seconds, searched over every human voice's range."""
+    wave, _ = read_audio(path, rate)
     start = max(0, len(wave) // 2 - 5 * rate)
     middle = wave[start : start + 10 * rate] * FULL_SCALE
     f0, _ = pyworld.dio(fit_samples(middle, max(len(middle), rate // 5)), rate, *_WIDEST_F0)
     return f0[f0 > 0]
 
 
-def fit_f0_range(settings: VocoderSettings, f0: Iterable[np.ndarray]) -> VocoderSettings:
-    """Narrow the F0 search to a speaker, given `rough_f0` of some recordings.
+def fit_f0_range(settings: VocoderSettings, recordings: Sequence[Path], jobs: int = 1) -> VocoderSettings:
+    """Narrow the F0 search to a speaker, from a sample of their recordings.
 
     Quartiles are safe from octave errors. The range reaches two thirds of an octave below the lower one
     and an octave above the upper, and is rounded outwards to a third of an octave, so that adding a few
     recordings seldom changes it.
     """
-    values = np.concatenate([np.empty(0), *f0])
+    measure = partial(_rough_f0, rate=settings.sample_rate)
+    tracks = progress_map(measure, spread(recordings, _F0_RECORDINGS), "finding the F0 range", jobs)
+    values = np.concatenate([np.empty(0), *tracks])
     if len(values) < 50:
         return settings
     lower, upper = 3 * np.log2(np.quantile(values, [0.25, 0.75]) / 100)
