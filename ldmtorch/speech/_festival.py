@@ -24,7 +24,8 @@ MAX_CHARACTERS = 2000
 
 _MARK = "ldmtorch:"
 
-# The steps of Festival's own synthesis up to the last that a label depends on.
+# `ldmtorch_label` runs Festival's own synthesis up to the last step that a label depends on. Its lexicon now
+# gives consonants to the following syllable; the hook restores the syllables of Merlin's and HTS's labels.
 _SETUP = f"""
 (define (ldmtorch_reply status) (format t "\\n{_MARK}%s\\n" status) (fflush nil))
 (define (ldmtorch_label utt)
@@ -33,7 +34,19 @@ _SETUP = f"""
   (mapcar (lambda (segment) (format t "%s" (hts_feats_output_string segment)))
           (utt.relation.items utt 'Segment))
   "ok")
-(ldmtorch_reply (unwind-protect (begin (voice_cmu_us_slt_arctic_hts) "ok") "failed"))
+(define (ldmtorch_stressed syllable)
+  (mapcar (lambda (phone)
+            (if (string-equal "+" (phone_feature phone 'vc))
+                (intern (format nil "%s%s" phone (cadr syllable)))
+                phone))
+          (car syllable)))
+(define (ldmtorch_syllabify entry)
+  (let ((phones (apply append (mapcar ldmtorch_stressed (car (cddr entry))))))
+    (if (cdr (car (cddr entry))) (list (car entry) (cadr entry) (lex.syllabify.phstress phones)) entry)))
+(ldmtorch_reply
+  (unwind-protect
+    (begin (voice_cmu_us_slt_arctic_hts) (lex.set.post_hooks (list ldmtorch_syllabify)) "ok")
+    "failed"))
 """
 
 # What Unicode's own decomposition does not bring to ASCII. Festival reads "#5" as five pounds.
@@ -81,6 +94,11 @@ def _to_ascii(text: str) -> str:
     return readable
 
 
+def _count_from_one(label: str) -> str:
+    """Festival counts the content words before a word from 0, and Merlin's and HTS's labels from 1."""
+    return re.sub(r"(/E:[^&]*&)(\d+)", lambda match: f"{match[1]}{int(match[2]) + 1}", label)
+
+
 def _stop(process: "subprocess.Popen[str]", log: IO[bytes]) -> None:
     process.kill()
     process.wait()
@@ -115,7 +133,7 @@ class Festival:
                 lines = self._ask(command)
             except ChildProcessError as error:
                 raise InputError(f"Festival failed on the text {_excerpt(text)}: {error}") from None
-        labels = tuple(line.split()[-1] for line in lines if "/J:" in line)
+        labels = tuple(_count_from_one(line.split()[-1]) for line in lines if "/J:" in line)
         if all("-pau+" in label for label in labels):
             raise InputError(f"the text {_excerpt(text)} has no English words to speak")
         return Labels(labels, None)

@@ -1,6 +1,5 @@
 """What is said in each recording, in the layouts that speech corpora come in."""
 
-import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ from ldmtorch.speech._label_files import _utterance_name
 
 _PROMPT = re.compile(r'\(\s*([^\s"]+)\s*"((?:[^"\\]|\\.)*+)"\s*\)')
 _PROMPT_WITH_BARE_QUOTES = re.compile(r'\(\s*([^\s"]+)\s*"((?:(?!"\s*\)\s*\().)*)"\s*\)')
+_SKIPPED = re.compile(r"[\s|,;]*|[;#].*|sep=.\W*")  # empty rows, comments and Excel's first line
 _NAME_HEADINGS = {"id", "name", "file", "filename", "file_name", "path", "audio", "audio_file", "wav"}
 _TEXT_HEADINGS = {
     "text",
@@ -32,57 +32,60 @@ def _prompt(line: str) -> tuple[str | None, str]:
     return match[1], re.sub(r'\\(["\\])', r"\1", match[2])
 
 
-def _heading(field: str) -> str:
-    return field.strip().strip('"').lower().replace(" ", "_")
+def _separator(line: str) -> str:
+    """A name holds no space, comma or semicolon, unless a bar or a tab shows where it ends."""
+    for mark in "|\t":
+        if mark in line:
+            return mark
+    match = re.match(r'("[^"]*"|file name|[^\s,;]+) *([,;])', line, re.IGNORECASE)
+    return match[2] if match else " "
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    """Split as a spreadsheet would, except that quotes which do not enclose a field are part of it.
+
+    LJSpeech has many of those, and they need not be balanced.
+    """
+    mark = re.escape(separator)
+    pattern = f'(?:^|{mark})(?: *"((?:[^"]|"")*+)" *(?={mark}|$)|([^{mark}]*))'
+    if line.startswith(separator):
+        line = '""' + line
+    return [bare or quoted.replace('""', '"') for quoted, bare in re.findall(pattern, line)]
 
 
 def _table(path: Path, lines: list[tuple[int, str]]) -> Iterator[_Entry]:
-    first = lines[0][1]
-    # A name holds neither spaces nor commas, unless a bar or a tab shows where it ends.
-    separator = (
-        "|" if "|" in first else "\t" if "\t" in first else "," if re.match(r"[^\s,]+,", first) else " "
-    )
-
-    def split(line: str) -> list[str]:
-        if separator == "|":  # LJSpeech's quotes are part of the text, and need not be balanced
-            return line.split("|")
-        return next(csv.reader([line], skipinitialspace=True)) if separator == "," else line.split(separator)
-
-    headings = [_heading(field) for field in split(first)]
+    separator = _separator(lines[0][1])
+    rows = [(number, line, _fields(line, separator)) for number, line in lines]
+    headings = [field.strip().lower().replace(" ", "_") for field in rows[0][2]]
     names = [index for index, heading in enumerate(headings) if heading in _NAME_HEADINGS]
     texts = [index for index, heading in enumerate(headings) if heading in _TEXT_HEADINGS]
     has_header = bool(names and texts)
-    for number, line in lines[has_header:]:
+    # Commas and spaces also occur in sentences. They make columns only where every line has the same ones.
+    regular = len(rows) > 1 and all(
+        len(fields) == len(headings) and not any(field.startswith(" ") for field in fields)
+        for *_, fields in rows
+    )
+    has_columns = separator in "|\t" or (separator != " " and regular) or (has_header and len(headings) > 2)
+    for number, line, fields in rows[has_header:]:
         where = f"{path}:{number}"
-        try:
-            fields = split(line)
-        except csv.Error as error:
-            yield where, None, str(error)
-            continue
-        if has_header and len(fields) == len(headings):
-            name, columns = fields[names[-1]], [fields[index] for index in texts]
-        elif len(fields) < 2:
+        if not has_columns and len(fields) > 2:
+            fields = [fields[0], line.split(separator, 1)[1]]
+        if len(fields) < 2:
             yield where, None, f"expected a name, {separator!r} and the text, got {line[:60]!r}"
-            continue
-        elif separator in ", " and len(headings if has_header else ()) <= 2:
-            name, columns = fields[0], [fields[1] if len(fields) == 2 else line.split(separator, 1)[1]]
-        elif has_header or len(fields) > 3:
-            yield (
-                where,
-                None,
-                f"expected {len(headings) if has_header else '2 or 3'} columns, got {len(fields)}",
-            )
-            continue
+        elif has_header and len(fields) != len(headings):
+            yield where, None, f"expected the {len(headings)} columns of the header, got {len(fields)}"
+        elif not has_header and any(field.strip() for field in fields[3:]):
+            yield where, None, f"has {len(fields)} columns; add a header line that names `id` and `text`"
         else:
-            name, columns = fields[0], fields[1:]
-        # The last text is the normalised one. A bare number after the text is a speaker's.
-        spoken = [text for text in columns[1:] if text.strip() and not text.strip().isdigit()]
-        yield where, name, spoken[-1] if spoken else columns[0]
+            first, *others = (fields[index] for index in texts) if has_header else fields[1:]
+            # The last text is the normalised one. A bare number after the text is a speaker's.
+            spoken = [text for text in others if text.strip() and not text.strip().isdigit()]
+            yield where, fields[names[-1] if has_header else 0], spoken[-1] if spoken else first
 
 
 def _listing(path: Path) -> Iterator[_Entry]:
     lines = [(number, line.strip(" ")) for number, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if line.strip() and line[0] not in ";#"]
+    lines = [(number, line) for number, line in lines if not _SKIPPED.fullmatch(line)]
     if lines and lines[0][1].lstrip().startswith("("):
         yield from ((f"{path}:{number}", *_prompt(line.strip())) for number, line in lines)
     elif lines:
@@ -102,7 +105,8 @@ def read_transcripts(path: StrPath) -> dict[str, str]:
 
     `path` is a folder with one `name.txt` for each recording, or a file with one line for each:
     `( name "text" )` as in ARCTIC, `name|text|normalised text` as in LJSpeech (the last text is taken), or
-    a name and its text with a tab, a comma or a space between them.
+    a name and its text with a tab, a comma, a semicolon or a space between them. A table may have a header,
+    with columns such as `id` and `text`.
     """
     path = Path(path)
     texts: dict[str, str] = {}

@@ -5,7 +5,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from ldmtorch.speech import read_audio, write_audio
+import numpy as np
+
+from ldmtorch.speech import Labels, read_audio, read_labels, text_to_labels, write_audio, write_labels
 
 HERE = Path(__file__).resolve().parent
 SAMPLE_RATE = 16000
@@ -34,12 +36,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "speak.scm").write_text("\n".join(script))
         subprocess.run(["festival", "--batch", "speak.scm"], cwd=folder, check=True)
-        for name in texts:
+        for name, labels in zip(texts, text_to_labels(sentences), strict=True):
             write_audio(out / "wav" / f"{name}.flac", *read_audio(Path(folder, f"{name}.wav"), SAMPLE_RATE))
-            rows = [line.split() for line in Path(folder, f"{name}.lab").read_text().splitlines()]
+            spoken = read_labels(Path(folder, f"{name}.lab"))
+            if spoken.phones != labels.phones:
+                raise SystemExit(f"{name}: Festival spoke other phones than it labelled")
             # Festival keeps times in single precision; the voice's own are whole frames of 5 ms.
-            lines = [f"{round(int(start), -4)} {round(int(end), -4)} {label}\n" for start, end, label in rows]
-            (out / "labels" / f"{name}.lab").write_text("".join(lines))
+            rows = np.loadtxt(Path(folder, f"{name}.lab"), usecols=(0, 1), comments=None)
+            durations = np.diff(np.rint(rows / 50_000).astype(int))
+            write_labels(out / "labels" / f"{name}.lab", Labels(labels.contexts, durations))
     (out / "txt.done.data").write_text(
         "".join(f"( {name} {quoted(text)} )\n" for name, text in texts.items())
     )

@@ -1,5 +1,4 @@
 import copy
-import re
 import shutil
 from pathlib import Path
 
@@ -26,17 +25,25 @@ def spoken(labels):
     return " ".join(phone for phone in labels.phones if phone != "pau")
 
 
-def test_labels_equal_those_of_a_full_synthesis(festival):
+def test_the_demo_labels_are_those_of_its_text(festival):
     texts = dict(list(read_transcripts(DEMO / "txt.done.data").items())[:8])
     for name, labels in zip(texts, text_to_labels(list(texts.values())), strict=True):
         assert labels.durations is None
         assert labels.contexts == read_labels(DEMO / "labels" / f"{name}.lab").contexts
 
 
-def test_labels_have_the_spelling_of_the_arctic_labels(festival, corpora):
-    found = festival.labels("For the twentieth time that evening the two men shook hands.")
-    given = read_labels(corpora / "arctic_slt" / "labels" / "arctic_a0003.lab")
-    assert len({re.sub(r"\w+", "", labels.contexts[3]) for labels in (found, given)}) == 1
+def test_labels_match_the_arctic_labels(festival, corpora):
+    texts = read_transcripts(corpora / "arctic_slt" / "txt.done.data")
+    same = []
+    for name in list(texts)[:20]:
+        given = read_labels(corpora / "arctic_slt" / "labels" / f"{name}.lab")
+        # The speaker's pauses change the neighbouring phones, so those are left out.
+        found, given = (
+            [label.partition("@")[2] for label in labels.contexts if "-pau+" not in label]
+            for labels in (festival.labels(texts[name]), given)
+        )
+        same.append(found == given)
+    assert sum(same) >= 15
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,9 @@ LAYOUTS = {
     "tabs": 'a1\tHe said, "stop".\n\n  a2\tTwo  (or more) \n',
     "spaces": 'a1 He said, "stop".\na2 Two (or more)\n',
     "commas": 'a1,He said, "stop".\na2,Two (or more)\n',
+    "semicolons": 'sep=;\n id ; text\n"a1";"He said, ""stop""."\n;\na2;Two (or more)\n',
+    "ljspeech saved with commas": 'a1,x,"He said, ""stop""."\na2,2 (or more),Two (or more)\n',
+    "ljspeech saved with quotes": 'a1|x|"He said, ""stop""."|\n|||\n"a2"|2 (or more)|"Two (or more)"|\n',
     "spreadsheet": 'speaker,File name,Text\nx,a1.wav,"He said, ""stop""."\nx,a2.wav,Two (or more)\n',
 }
 
