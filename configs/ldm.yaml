@@ -1,0 +1,15 @@
+# A critically damped LDM that restarts at each sub-phone (Singh 2017).
+model:
+  class_path: ldmtorch.training.ClassicalSystem
+  init_args:
+    spectrum:
+      layer: CriticallyDampedLDM
+      options: {restart: true}
+      mdl_factor: 0.3
+    pitch: {layer: ARHMM, options: {order: 2}}
+    aperiodicity: {layer: ARHMM, options: {order: 2}}
+    num_states: 3
+    segmentation: hmm
+    iterations: [2, 5]
+data: {batch_frames: 30000, min_batches: 4}
+trainer: {max_epochs: -1, accelerator: cpu, precision: 32-true}

@@ -1,0 +1,15 @@
+# A first-order LDM with ten hidden channels and one loading matrix.
+model:
+  class_path: ldmtorch.training.ClassicalSystem
+  init_args:
+    spectrum:
+      layer: LDM
+      options: {order: 1, transition: full, latent_features: 10, restart: true, tied: [loading]}
+      mdl_factor: 0.3
+    pitch: {layer: ARHMM, options: {order: 2}}
+    aperiodicity: {layer: ARHMM, options: {order: 2}}
+    num_states: 3
+    segmentation: hmm
+    iterations: [2, 5]
+data: {batch_frames: 30000, min_batches: 4}
+trainer: {max_epochs: -1, accelerator: cpu, precision: 32-true}

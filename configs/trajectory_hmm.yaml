@@ -1,0 +1,11 @@
+# The standard HMM, whose spectral leaves then maximise the likelihood of whole trajectories.
+model:
+  class_path: ldmtorch.training.ClassicalSystem
+  init_args:
+    spectrum: {layer: TrajectoryHMM, options: {variance_floor: 0.01}}
+    pitch: {layer: TrajectoryHMM, options: {variance_floor: 0.01}, multi_space: true}
+    aperiodicity: {layer: TrajectoryHMM, options: {variance_floor: 0.01}}
+    iterations: [4, 3, 3]
+    trajectory_epochs: 3
+data: {batch_frames: 30000, min_batches: 4}
+trainer: {max_epochs: -1, accelerator: cpu, precision: 32-true}

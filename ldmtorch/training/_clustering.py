@@ -1,0 +1,192 @@
+"""Growing a clustered model's trees from aligned training utterances."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ldmtorch.models import ClusteredModel, Script
+from ldmtorch.models._tied import DURATION_VARIANCE_FLOOR, TiedStream
+from ldmtorch.models._tying import Tying
+from ldmtorch.nn import TrajectoryHMM
+from ldmtorch.ops import DEFAULT_WINDOWS
+from ldmtorch.speech import Corpus
+from ldmtorch.training._accumulator import all_gather
+from ldmtorch.training._ldm_splits import LikelihoodChooser, frames_of
+from ldmtorch.training._streams import Stream
+from ldmtorch.trees import Contexts, Moments, Tree, grow_tree, grow_tree_from_shortlists
+
+_CHUNK_FRAMES = 8192
+_LEAST_VARIANCE = 1e-8
+
+
+class _Segments:
+    """All training frames in one array, with `gap` rows of NaN around each utterance.
+
+    Sub-phone `s` of phone `n` is the `durations[n, s]` rows from `starts[n, s]`.
+    """
+
+    def __init__(
+        self, model: ClusteredModel, corpus: Corpus, alignments: Mapping[str, Tensor], gap: int
+    ) -> None:
+        self.durations = torch.cat(list(alignments.values())).numpy()
+        num_frames = int(self.durations.sum()) + gap * (len(alignments) + 1)
+        matrix = np.full((num_frames, len(model.feature_mean) + 1), np.nan, np.float32)
+        answers = np.empty((len(self.durations), len(corpus.questions)), np.float32)
+        self.starts = self.durations.cumsum().reshape(self.durations.shape) - self.durations
+        phones: list[str] = []
+        for count, name in enumerate(alignments, 1):
+            utterance = corpus[name]
+            rows = slice(len(phones), len(phones) + len(utterance.answers))
+            self.starts[rows] += gap * count
+            answers[rows] = utterance.answers
+            frames = utterance.features.to_matrix()
+            matrix[self.starts[rows.start, 0] :][: len(frames)] = frames
+            phones += utterance.labels.phones
+        self.script = Script(tuple(phones), torch.from_numpy(answers))
+        self.voiced = matrix[:, -1] > 0.5
+        self.features, first = {}, 0
+        for name, stream in model.streams.items():
+            own = slice(first, first := first + stream.layer.out_features)
+            self.features[name] = (matrix[:, own] - model.feature_mean[own].numpy()) / model.feature_std[
+                own
+            ].numpy()
+            if stream.multi_space:
+                self.features[name][~self.voiced] = np.nan
+
+
+class _Criterion:
+    """The regression whose likelihood splits one stream's trees."""
+
+    def __init__(self, name: str, stream: TiedStream, settings: Stream) -> None:
+        self.name, options = name, stream.layer.options
+        self.floor = options["variance_floor"]
+        self.windows: Sequence[Sequence[float]] = [[1.0]]
+        self.order = 0
+        if settings.criterion == "hmm" or (
+            isinstance(stream.layer, TrajectoryHMM) and not settings.criterion
+        ):
+            own = options["windows"] if isinstance(stream.layer, TrajectoryHMM) else None
+            self.windows = own or DEFAULT_WINDOWS
+        else:
+            self.order = (
+                options.get("order", 2) if settings.criterion_order is None else settings.criterion_order
+            )
+        self.reach = max(self.order, *(len(window) // 2 for window in self.windows))
+
+    def _targets(self, features: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """`[frames, windows * D]`; NaN where a window reaches a missing frame."""
+        parts = [
+            sum(tap * features[frames + k - len(window) // 2] for k, tap in enumerate(window) if tap)
+            for window in self.windows
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def variance_floor(self, segments: _Segments) -> np.ndarray:
+        """The layer's fraction of each target's variance, which a sample of the frames gives well enough."""
+        features = segments.features[self.name]
+        frames = np.arange(self.reach, len(features) - self.reach, 1 + len(features) // 20_000)
+        variance = np.ma.masked_invalid(self._targets(features, frames)).var(0).filled(1.0)
+        return np.maximum(self.floor * variance, _LEAST_VARIANCE)
+
+    def moments(self, segments: _Segments, phones: np.ndarray, position: int, floor: np.ndarray) -> Moments:
+        """One row for sub-phone `position` of each of `phones`."""
+        features, durations = segments.features[self.name], segments.durations[phones, position]
+        events = self.name == "pitch"
+        moments = Moments(
+            len(phones), len(floor), self.order, variance_floor=floor, events=events, dtype=np.float32
+        )
+        all_rows = np.repeat(np.arange(len(phones)), durations)
+        all_frames = frames_of(segments.starts[phones, position], durations)
+        for start in range(0, len(all_rows), _CHUNK_FRAMES):
+            rows, frames = all_rows[start : start + _CHUNK_FRAMES], all_frames[start : start + _CHUNK_FRAMES]
+            targets, past = self._targets(features, frames), None
+            if self.order:
+                past = features[frames[:, None] - np.arange(1, self.order + 1)]
+                past = np.where(np.isnan(past), 0, past).swapaxes(1, 2)
+            voiced = segments.voiced[frames] if events else None
+            moments.add(rows, targets, past, observed=~np.isnan(targets), events=voiced)
+        return moments
+
+
+def _parents(old: Tensor, new: Tensor, weights: np.ndarray, num_leaves: int) -> Tensor:
+    """For each new leaf, the old state that gives it most weight; the last one if it has none."""
+    num_old = int(old.max()) + 1
+    pairs, index = np.unique((new * num_old + old).numpy().ravel(), return_inverse=True)
+    pairs = pairs[np.argsort(np.bincount(index, weights.ravel()), kind="stable")]
+    heaviest = dict(zip((pairs // num_old).tolist(), (pairs % num_old).tolist(), strict=True))
+    return torch.tensor([heaviest.get(leaf, -1) for leaf in range(num_leaves)])
+
+
+def cluster(
+    model: ClusteredModel,
+    corpus: Corpus,
+    alignments: Mapping[str, Tensor],
+    settings: Mapping[str, Stream],
+    *,
+    duration_mdl_factor: float,
+    rank: int = 0,
+    ranks: int = 1,
+    progress: bool = True,
+) -> None:
+    """Replace every tree of `model`. Each process grows its share; a new leaf starts from an old state."""
+    criteria = {name: _Criterion(name, stream, settings[name]) for name, stream in model.streams.items()}
+    segments = _Segments(model, corpus, alignments, gap=max(c.reach for c in criteria.values()))
+    script, positions = segments.script, range(model.num_states)
+    floors = {name: criterion.variance_floor(segments) for name, criterion in criteria.items()}
+    old = {name: stream.tying(script) for name, stream in model.streams.items()}
+
+    # The root None is that of all phones together.
+    phones = sorted(set(script.phones))
+    roots: dict[str, list[str | None]] = {n: [*phones] if settings[n].per_phone else [None] for n in criteria}
+    tasks = [
+        (root, name, position)
+        for root in (None, *phones)
+        for name in criteria
+        for position in positions
+        if root in roots[name]
+    ]
+    spoken, answers = np.array(script.phones), script.answers.numpy()
+    everything = Contexts(answers, corpus.questions.numeric)
+    contexts, rows, current = everything, np.arange(len(spoken)), None
+    trees = {}
+    for root, name, position in tqdm(
+        tasks[rank::ranks], desc="Growing trees", unit="tree", delay=1, leave=False, disable=not progress
+    ):
+        if root != current:
+            rows, current = np.flatnonzero(spoken == root), root
+            contexts = Contexts(answers[rows], corpus.questions.numeric)
+        own, moments = settings[name], criteria[name].moments(segments, rows, position, floors[name])
+        sizes: dict = {"min_occupancy": own.min_occupancy, "min_contexts": own.min_contexts}
+        if own.criterion == "ldm":
+            chooser = LikelihoodChooser(
+                model.streams[name].layer.select_states(old[name][rows, position].mode().values[None]),
+                segments.features[name],
+                segments.starts[rows, position],
+                segments.durations[rows, position],
+                own.mdl_factor,
+            )
+            tree = grow_tree_from_shortlists(contexts, moments, chooser, shortlist=own.shortlist, **sizes)
+        else:
+            tree = grow_tree(contexts, moments, mdl_factor=own.mdl_factor, **sizes)
+        trees[root, name, position] = tree
+    trees = all_gather(trees)
+
+    for name, stream in model.streams.items():
+        forest = [[trees[root, name, position] for position in positions] for root in roots[name]]
+        tying = (
+            Tying([*forest, [Tree()] * len(positions)], phones) if settings[name].per_phone else Tying(forest)
+        )
+        parents = _parents(old[name], tying(script), segments.durations, tying.num_leaves)
+        parents %= stream.tying.num_leaves
+        stream.retie(tying, parents)
+        if name == "pitch":
+            model.voicing = model.voicing[parents]
+
+    moments = Moments(len(spoken), model.num_states, variance_floor=DURATION_VARIANCE_FLOOR)
+    moments.add(np.arange(len(spoken)), segments.durations)
+    tying = Tying([[grow_tree(everything, moments, mdl_factor=duration_mdl_factor, min_occupancy=5)]])
+    parents = _parents(model.durations.tying(script), tying(script), np.ones(len(spoken)), tying.num_leaves)
+    model.durations.retie(tying, parents)

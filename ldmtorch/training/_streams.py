@@ -1,0 +1,53 @@
+"""How one stream of a classical system is modelled and clustered."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ldmtorch.models._tying import Tying
+
+
+@dataclass
+class Stream:
+    """The layer that models a stream of features, and the trees that tie its states.
+
+    Args:
+        layer: `TrajectoryHMM` is the standard HMM, unless trajectory training follows.
+        options: keywords of the layer's `from_states`.
+        multi_space: model voiced frames only; for the pitch, with a `TrajectoryHMM`.
+        criterion: the likelihood that splits the trees. By default "hmm" for a `TrajectoryHMM`, else
+            "autoregressive". "ldm" fits the layer itself to both sides of the most promising questions.
+        criterion_order: the depth of the autoregressive criterion; by default the layer's order.
+        shortlist: how many questions "ldm" tries at each node.
+        mdl_factor: scales the gain in likelihood that a split must bring. Smaller gives more leaves.
+        min_occupancy: the fewest frames in a leaf.
+        min_contexts: the fewest recorded phones in a leaf.
+        per_phone: grow separate trees for each phone.
+    """
+
+    layer: Literal["TrajectoryHMM", "ARHMM", "CriticallyDampedLDM", "LDM"] = "ARHMM"
+    options: dict[str, Any] = field(default_factory=dict)
+    multi_space: bool = False
+    criterion: Literal["hmm", "autoregressive", "ldm"] | None = None
+    criterion_order: int | None = None
+    shortlist: int = 3
+    mdl_factor: float = 1.0
+    min_occupancy: float = 10.0
+    min_contexts: int = 1
+    per_phone: bool = False
+
+    def __post_init__(self) -> None:
+        least = {"mdl_factor": 0, "min_occupancy": 0, "min_contexts": 1, "shortlist": 1, "criterion_order": 0}
+        for name, bound in least.items():
+            if (value := getattr(self, name)) is not None and not value >= bound:
+                raise ValueError(f"{name} must be at least {bound}, got {value}")
+        if self.criterion == "ldm" and not self.options.get("restart"):
+            raise ValueError(f"criterion 'ldm' needs an LDM with the option restart, got {self.layer}")
+
+    def _config(self, features: int, tying: Tying) -> dict[str, Any]:
+        return {
+            "layer": self.layer,
+            "features": features,
+            "options": self.options,
+            "multi_space": self.multi_space,
+            "tying": tying.to_dict(),
+        }
