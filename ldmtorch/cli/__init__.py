@@ -1,1 +1,5 @@
-"""The cli package."""
+"""The `ldmtorch` command."""
+
+from ldmtorch.cli._main import main
+
+__all__ = ["main"]

@@ -1,1 +1,12 @@
-"""The training package."""
+"""Training under Lightning, by gradient or by EM, and scoring what was trained."""
+
+from ldmtorch.training._classical import ClassicalSystem
+from ldmtorch.training._data import CorpusDataModule
+from ldmtorch.training._fit import fit
+from ldmtorch.training._neural import NeuralSystem
+from ldmtorch.training._run import Run
+from ldmtorch.training._streams import Stream
+from ldmtorch.training._system import System
+from ldmtorch.training._testing import test
+
+__all__ = ["ClassicalSystem", "CorpusDataModule", "NeuralSystem", "Run", "Stream", "System", "fit", "test"]

@@ -1,0 +1,36 @@
+"""Finding and reading training configs."""
+
+from pathlib import Path
+from typing import Any
+
+from ldmtorch._files import StrPath, read_text
+from ldmtorch.errors import InputError
+
+_MAX_CONFIG_BYTES = 2**20
+
+
+def shipped_configs() -> dict[str, Path]:
+    """The configs that come with the package, by name. A wheel holds them inside it, a checkout beside it."""
+    package = Path(__file__).parent
+    folder = package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def read_config(name: StrPath) -> dict[str, Any]:
+    """Read a YAML file, or the shipped config of that name."""
+    import yaml
+
+    shipped = shipped_configs()
+    path = Path(name) if Path(name).is_file() else shipped.get(str(name).lower().removesuffix(".yaml"))
+    if path is None:
+        raise InputError(f"{name}: no such config file, and not one of {', '.join(shipped)}")
+    text = read_text(path, _MAX_CONFIG_BYTES)
+    try:
+        config = yaml.safe_load(text.expandtabs(2))
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise InputError(f"{path}{f':{mark.line + 1}' if mark else ''}: not valid YAML ({cause})") from None
+    if not isinstance(config, dict) or not config:
+        raise InputError(f"{path}: expected a YAML mapping with keys such as model, data and trainer")
+    return config

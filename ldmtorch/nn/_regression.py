@@ -1,0 +1,91 @@
+"""The output layer of a conventional network: regression, with or without deltas and MLPG."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from ldmtorch.distributions import Trajectory
+from ldmtorch.ops import apply_windows
+
+_VARIANCE_FLOOR = 1e-6
+
+
+class Regression(nn.Module):
+    """Predicts z-scored statics, deltas and delta-deltas, and joins them by MLPG with global variances.
+
+    This is Merlin's output layer, with the interface of the others: it returns a `Trajectory`.
+
+    Args:
+        in_features: size of a context row.
+        out_features: features `D` in a frame.
+        deltas: with False it predicts the statics alone, and frames are independent.
+
+    >>> layer = Regression(8, 3)
+    >>> layer(torch.zeros(2, 10, 8)).mean.shape
+    torch.Size([2, 10, 3])
+    """
+
+    target_std: Tensor
+    variance_scale: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        deltas: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_features, self.out_features, self.deltas = in_features, out_features, deltas
+        self._windows = None if deltas else [[1.0]]
+        shape = (3 if deltas else 1, out_features)
+        self.linear = nn.Linear(in_features, shape[0] * out_features, device=device, dtype=dtype)
+        self.register_buffer("target_std", torch.ones(shape, device=device, dtype=dtype))
+        self.register_buffer("variance_scale", torch.ones(out_features, device=device, dtype=dtype))
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, deltas={self.deltas}"
+
+    def forward(
+        self, context: Tensor, lengths: Tensor | None = None, *, durations: Tensor | None = None
+    ) -> Trajectory:
+        """Map `context` `[B, T, F]`, or one row for each of `durations` `[B, segments]`, to a distribution."""
+        if context.ndim != 3 or context.shape[-1] != self.in_features:
+            raise ValueError(f"context must be [B, T, {self.in_features}], got {list(context.shape)}")
+        means = self.linear(context).unflatten(-1, self.target_std.shape) * self.target_std
+        if durations is not None:
+            lengths = durations.sum(1)
+            frames = [rows.repeat_interleave(n, dim=0) for rows, n in zip(means, durations, strict=True)]
+            means = nn.utils.rnn.pad_sequence(frames, batch_first=True)
+        variances = (self.target_std.square() * self.variance_scale).expand_as(means)
+        return Trajectory(means, variances, self._windows, lengths, validate_args=False)
+
+    def target_error(self, prediction: Trajectory, y: Tensor) -> Tensor:
+        """Merlin's loss: the squared error of the z-scored targets of `y`, summed for each sequence, `[B]`."""
+        targets, valid = apply_windows(y, self._windows, prediction.lengths)
+        error = ((prediction.means - targets) / self.target_std).square().sum(-1)
+        return (error * valid).sum((1, 2))
+
+    def _mean_square(self, sequences: Iterable[Tensor]) -> Tensor:
+        total, count = torch.zeros_like(self.target_std), torch.zeros_like(self.target_std[:, :1])
+        for sequence in sequences:
+            values, valid = apply_windows(sequence[None], self._windows)
+            total += values.square().sum((0, 1))
+            count += valid.sum((0, 1))[:, None]
+        return (total / count.clamp(min=1)).clamp(min=_VARIANCE_FLOOR)
+
+    @torch.no_grad()
+    def fit_targets(self, sequences: Iterable[Tensor]) -> None:
+        """Set the global variances from zero-mean training sequences, each `[T, D]`."""
+        self.target_std.copy_(self._mean_square(sequences).sqrt())
+
+    @torch.no_grad()
+    def fit_variance(self, residuals: Iterable[Tensor]) -> None:
+        """Scale each feature's variances to suit `y - mean`, each `[T, D]`. The mean does not change.
+
+        Global variances describe the data and not the errors, so the likelihood is too low without this.
+        """
+        self.variance_scale.copy_((self._mean_square(residuals) / self.target_std.square()).sum(0))

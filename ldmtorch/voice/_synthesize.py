@@ -1,0 +1,75 @@
+"""`ldmtorch synthesize`: label files or sentences to audio files."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ldmtorch._config_files import read_config
+from ldmtorch._files import StrPath
+from ldmtorch.errors import InputError
+from ldmtorch.models._specs import import_classes
+from ldmtorch.speech import Labels, collect_labels, vocode, write_audio, write_merlin_features
+from ldmtorch.voice._voice import Voice
+
+
+def open_voice(path: StrPath) -> Voice:
+    """Load a voice file, or a run's voice with the classes that the run's own config names."""
+    config = Path(path) / "config.yaml"
+    options = read_config(config).get("model", {}).get("init_args", {}) if config.is_file() else {}
+    return Voice.load(path, classes=import_classes(options.values()))
+
+
+def synthesize(
+    voice: Voice | StrPath,
+    out: StrPath,
+    *,
+    labels: StrPath | None = None,
+    text: str | Sequence[str] | Mapping[str, str] | None = None,
+    predict_durations: bool = False,
+    features: bool = False,
+    **options: Any,
+) -> list[Path]:
+    """Write one `.wav` for each utterance, and return their paths.
+
+    An utterance that cannot be spoken does not stop the others; all are named in one error at the end.
+
+    Args:
+        voice: a voice, its file, or a run's folder.
+        out: the folder to write to.
+        labels: a label file, a master label file or a folder of label files.
+        text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), or sentences by name.
+        predict_durations: ignore the times in the labels.
+        features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
+        options: those of `Voice.generate`.
+    """
+    utterances: Mapping[str, str | Labels]
+    if (labels is None) == (text is None):
+        raise InputError("give either labels or text")
+    if labels is not None:
+        utterances = collect_labels(labels)
+    elif isinstance(text, Mapping):
+        utterances = text
+    else:
+        texts = [text] if isinstance(text, str) else list(text or ())
+        utterances = {f"speech_{n:03}" if len(texts) > 1 else "speech": s for n, s in enumerate(texts, 1)}
+    if not isinstance(voice, Voice):
+        voice = open_voice(voice)
+    written, problems = [], dict[str, list[str]]()
+    for name, said in tqdm(utterances.items(), desc="Speaking", unit="utterance", delay=1):
+        if predict_durations and isinstance(said, Labels):
+            said = Labels(said.contexts, None)
+        try:
+            if Path(name).name != name:
+                raise InputError("a name cannot hold a folder")
+            generated = voice.generate(said, **options)
+        except InputError as error:
+            problems.setdefault(str(error), []).append(name)
+            continue
+        written.append(Path(out) / f"{name}.wav")
+        write_audio(written[-1], vocode(generated, voice.settings), voice.sample_rate)
+        if features:
+            write_merlin_features(Path(out) / name, generated)
+    InputError.raise_any(f"{', '.join(names)}: {cause}" for cause, names in problems.items())
+    return written
