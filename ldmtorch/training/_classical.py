@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -191,8 +192,9 @@ class ClassicalSystem(System):
     def configure_optimizers(self) -> Any:
         return []
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch
+    def collate(self, utterances: list[Utterance]) -> SimpleNamespace:
+        # Lightning would copy every utterance of a bare list, in search of tensors to move.
+        return SimpleNamespace(utterances=utterances)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -273,7 +275,8 @@ class ClassicalSystem(System):
         groups = [{"params": getattr(layer, name).parameters()} for name in _TRAJECTORY_RATES]
         self._adam = torch.optim.Adam(groups)
 
-    def training_step(self, batch: list[Utterance], batch_index: int) -> None:
+    def training_step(self, collated: SimpleNamespace, batch_index: int) -> None:
+        batch = collated.utterances
         with torch.autocast("cpu", enabled=False):
             if self._epoch.trains == "trajectory":
                 for step in range(_TRAJECTORY_STEPS):
@@ -343,7 +346,8 @@ class ClassicalSystem(System):
         self._m_step()
         self._validation_sums = torch.zeros(4, dtype=torch.float64)
 
-    def validation_step(self, batch: list[Utterance], batch_index: int) -> None:
+    def validation_step(self, collated: SimpleNamespace, batch_index: int) -> None:
+        batch = collated.utterances
         if not batch:
             return
         model = self._active
