@@ -1,0 +1,125 @@
+"""Compiling Numba kernels, feeding them tensors and spreading them over threads."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+# Below this many nanoseconds of work, waking a thread costs more than it saves.
+_WORK_PER_THREAD = 100_000
+_TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_IMPORTING_PROCESS = os.getpid()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. It releases the GIL, and is cached on disk if anywhere is writable."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It must not allocate.
+
+    It does no reference counting, which would cost an atomic operation per array and call.
+    """
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A `subroutine` that is small enough to be copied into its callers."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", forceinline=True, **options)(function)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The tensor as a C-contiguous array, without a copy where possible."""
+    return tensor.detach().contiguous().numpy()
+
+
+def as_broadcast_array(tensor: Tensor) -> np.ndarray:
+    """Like `as_array`, but expanded batch and time axes shrink to size 1, which vector loads broadcast."""
+    for axis in (0, 1):
+        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+            tensor = tensor.narrow(axis, 0, 1)
+    return as_array(tensor)
+
+
+def as_lengths(lengths: Tensor, frames: int) -> np.ndarray:
+    """The lengths as an array. Kernels do not check bounds, so this check is never skipped."""
+    array = as_array(lengths)
+    if array.size and (array.min() < 0 or array.max() > frames):
+        raise ValueError(f"lengths must be between 0 and the {frames} frames given, got {array.tolist()}")
+    return array
+
+
+def new_output(like: Tensor, lengths: np.ndarray, shape: tuple[int, ...] | None = None) -> Tensor:
+    """A contiguous `[B, T, ...]` tensor that is zero in the padding and uninitialised elsewhere."""
+    output = like.new_empty(like.shape if shape is None else shape)
+    if lengths.size and lengths.min() < output.shape[1]:
+        output.numpy()[np.arange(output.shape[1]) >= lengths[:, None]] = 0
+    return output
+
+
+def run_parallel(function: Callable[..., None], work: np.ndarray, *arguments: Any) -> None:
+    """Call `function(first, last, *arguments)` on ranges of tasks, on `torch.get_num_threads()` threads.
+
+    `work` holds the rough cost of each task in nanoseconds.
+    """
+    total = int(work.sum())
+    threads = min(torch.get_num_threads(), len(work), total // _WORK_PER_THREAD)
+    if threads <= 1:
+        function(0, len(work), *arguments)
+        return
+    middles = np.cumsum(work) - work / 2
+    edges = [0, *np.searchsorted(middles, np.arange(1, threads) * (total / threads)).tolist(), len(work)]
+    shares = list(pairwise(edges))
+    errors: list[BaseException] = []
+
+    def take_shares(_: object) -> None:
+        while True:
+            try:
+                first, last = shares.pop()
+            except IndexError:
+                return
+            try:
+                function(first, last, *arguments)
+            except BaseException as error:  # An exception cannot cross the C frames of the OpenMP runtime.
+                errors.append(error)
+
+    # An OpenMP pool does not survive a fork: its threads are gone and it waits for them for ever.
+    start_team = _openmp_team() if os.getpid() == _IMPORTING_PROCESS else None
+    if start_team is not None:
+        start_team(_TEAM_MEMBER(take_shares), None, torch.get_num_threads(), 0)
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:
+            pool.map(take_shares, range(threads - 1))
+            take_shares(None)
+    if errors:
+        raise errors[0]
+
+
+@cache
+def _openmp_team() -> Any:
+    """The entry to torch's own OpenMP pool, or None if it has none that can be reached.
+
+    Those threads spin for a while after every torch operation, so a second pool would compete with them.
+    """
+    try:
+        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start_team.argtypes = [_TEAM_MEMBER, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start_team.restype = None
+    return start_team

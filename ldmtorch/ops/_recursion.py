@@ -1,0 +1,150 @@
+"""Time-varying linear recursions, and the covariances that they give to noise."""
+
+import torch
+from torch import Tensor
+
+from ldmtorch.ops import _recursion_kernel, _scan
+from ldmtorch.ops._checks import check_lengths, check_tensor, working_dtype
+from ldmtorch.ops._dispatch import define_op, empty_gradients, is_compiled, set_gradient
+from ldmtorch.ops._jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch.ops._lanes import lane_work
+
+
+def linear_recursion(
+    coefficients: Tensor,
+    inputs: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    initial: Tensor | None = None,
+    full: bool = False,
+) -> Tensor:
+    """Run `y[t] = inputs[t] + sum_k coefficients[t, ..., k] y[t-1-k]`.
+
+    Args:
+        coefficients: `[B, T, D, K]`, or matrices `[B, T, D, D, K]` with `full`.
+        inputs: `[B, T, D]`.
+        lengths: `[B]`, or None if nothing is padded.
+        initial: `[B, K, D]`, the frames before the first, most recent first. Zero by default.
+        full: Whether features drive each other.
+
+    Returns:
+        `[B, T, D]`, zero in the padding.
+
+    >>> linear_recursion(torch.full((1, 3, 1, 1), 0.5), torch.ones(1, 3, 1)).flatten()
+    tensor([1.0000, 1.5000, 1.7500])
+    """
+    check_tensor("inputs", inputs, "B T D")
+    arguments = _prepare(coefficients, inputs, "initial", initial, lengths, full)
+    if coefficients.shape[-1] == 0:
+        arguments = _with_one_lag(*arguments)
+    return (_linear_recursion if is_compiled(inputs) else _scan.recursion)(*arguments)
+
+
+def recursion_covariance(
+    coefficients: Tensor,
+    variance: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    initial_variance: Tensor | None = None,
+    full: bool = False,
+) -> Tensor:
+    """The covariances of `linear_recursion` when its inputs are independent from frame to frame.
+
+    Args:
+        coefficients: `[B, T, D, K]`, or `[B, T, D, D, K]` with `full`.
+        variance: Of the inputs: `[B, T, D]`, or symmetric matrices `[B, T, D, D]` with `full`.
+        lengths: `[B]`, or None if nothing is padded.
+        initial_variance: `[B, K, D]`, of the independent frames before the first. Zero by default.
+        full: Whether features drive each other.
+
+    Returns:
+        `[B, T, D, K+1]`, or `[B, T, D, D, K+1]` with `full`. Entry `k` is `Cov(y[t], y[t-k])`.
+
+    >>> recursion_covariance(torch.full((1, 3, 1, 1), 0.5), torch.ones(1, 3, 1))[..., 0].flatten()
+    tensor([1.0000, 1.2500, 1.3125])
+    """
+    check_tensor("variance", variance, "B T D D" if full else "B T D")
+    arguments = _prepare(coefficients, variance, "initial_variance", initial_variance, lengths, full)
+    order = coefficients.shape[-1]
+    if order == 0:
+        arguments = _with_one_lag(*arguments)
+    compiled = is_compiled(variance) and not full
+    return (_recursion_covariance if compiled else _scan.covariance)(*arguments)[..., : order + 1]
+
+
+def _prepare(
+    coefficients: Tensor, drive: Tensor, name: str, initial: Tensor | None, lengths: Tensor | None, full: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    batch, frames, features = drive.shape[:3]
+    check_tensor(
+        "coefficients", coefficients, "B T D D K" if full else "B T D K", B=batch, T=frames, D=features
+    )
+    if initial is None:
+        initial = drive.new_zeros(batch, coefficients.shape[-1], features)
+    check_tensor(name, initial, "B K D", B=batch, K=coefficients.shape[-1], D=features)
+    dtype = working_dtype(coefficients, drive, initial)
+    return coefficients.to(dtype), drive.to(dtype), initial.to(dtype), check_lengths(lengths, drive)
+
+
+def _with_one_lag(
+    coefficients: Tensor, drive: Tensor, initial: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    pad = torch.nn.functional.pad
+    return pad(coefficients, (0, 1)), drive, pad(initial, (0, 0, 0, 1)), lengths
+
+
+@define_op(lambda coefficients, inputs, initial, lengths: inputs.new_empty(inputs.shape))
+def _linear_recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
+    counts = as_lengths(lengths, inputs.shape[1])
+    out = new_output(inputs, counts)
+    arrays = as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts, out.numpy()
+    if coefficients.ndim == 5:
+        run_parallel(_recursion_kernel.full_recursion, counts * coefficients.shape[2:].numel(), *arrays)
+    else:
+        run_parallel(_recursion_kernel.recursion, lane_work(counts, inputs.shape[2], 15), *arrays)
+    return out
+
+
+@define_op(empty_gradients(3))
+def _linear_recursion_gradient(
+    grad: Tensor, coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    counts = as_lengths(lengths, inputs.shape[1])
+    outs = [new_output(coefficients, counts), new_output(inputs, counts), initial.new_empty(initial.shape)]
+    arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts]
+    arrays += [out.numpy() for out in outs]
+    if coefficients.ndim == 5:
+        work = counts * 3 * coefficients.shape[2:].numel()
+        run_parallel(_recursion_kernel.full_recursion_gradient, work, *arrays)
+    else:
+        run_parallel(_recursion_kernel.recursion_gradient, lane_work(counts, inputs.shape[2], 40), *arrays)
+    return outs
+
+
+def _covariance_shape(coefficients: Tensor) -> tuple[int, ...]:
+    return (*coefficients.shape[:-1], coefficients.shape[-1] + 1)
+
+
+@define_op(lambda coefficients, *_: coefficients.new_empty(_covariance_shape(coefficients)))
+def _recursion_covariance(coefficients: Tensor, variance: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
+    counts = as_lengths(lengths, variance.shape[1])
+    out = new_output(variance, counts, _covariance_shape(coefficients))
+    arrays = as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts, out.numpy()
+    run_parallel(_recursion_kernel.covariance, lane_work(counts, variance.shape[2], 50), *arrays)
+    return out
+
+
+@define_op(empty_gradients(3))
+def _recursion_covariance_gradient(
+    grad: Tensor, coefficients: Tensor, variance: Tensor, initial: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    counts = as_lengths(lengths, variance.shape[1])
+    outs = [new_output(coefficients, counts), new_output(variance, counts), initial.new_empty(initial.shape)]
+    arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts]
+    arrays += [out.numpy() for out in outs]
+    run_parallel(_recursion_kernel.covariance_gradient, lane_work(counts, variance.shape[2], 120), *arrays)
+    return outs
+
+
+set_gradient(_linear_recursion, _linear_recursion_gradient, _scan.recursion)
+set_gradient(_recursion_covariance, _recursion_covariance_gradient, _scan.covariance)
