@@ -51,13 +51,13 @@ def prepare(**options: Any) -> None:
     from ldmtorch import voice
 
     corpus = voice.prepare(**options)
-    print(f"{corpus.root}: " + ", ".join(f"{len(names)} {split}" for split, names in corpus.splits.items()))
+    print(f"{corpus.root}: {corpus.summary()}")
 
 
 def align(**options: Any) -> None:
     from ldmtorch import voice
 
-    voice.align(**options)
+    print(f"{options['out']}: {voice.align(**options).summary()}")
 
 
 def fit(arguments: list[str], corpus: str | None = None, out: str | None = None, **options: Any) -> None:
