@@ -17,3 +17,34 @@ def corpora():
     if not CORPORA.is_dir():
         pytest.skip("needs the real speech data in ../shared/corpora")
     return CORPORA
+
+
+@pytest.fixture(scope="session")
+def recordings(tmp_path_factory):
+    """Ten demo recordings: `wav/`, `labels/` and `txt.done.data`. Read-only."""
+    from tests import tiny
+
+    return tiny.copy_recordings(tmp_path_factory.mktemp("recordings"))
+
+
+@pytest.fixture(scope="session")
+def tiny_corpus(recordings, tmp_path_factory):
+    """The folder of those recordings, prepared and split 7/1/2. Read-only."""
+    from ldmtorch.voice import prepare
+
+    out = tmp_path_factory.mktemp("prepared") / "corpus"
+    prepare(audio=recordings / "wav", labels=recordings / "labels", out=out, validation=1, test=2, jobs=1)
+    return out
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tiny_corpus, tmp_path_factory):
+    """The folder of a small causal hybrid, trained on `tiny_corpus`. Read-only."""
+    import json
+
+    from ldmtorch.training import fit
+    from tests import tiny
+
+    folder = tmp_path_factory.mktemp("trained")
+    (folder / "tiny.yaml").write_text(json.dumps(tiny.config(epochs=6)))
+    return fit(folder / "tiny.yaml", tiny_corpus, folder / "hybrid").root
