@@ -30,6 +30,7 @@ from ldmtorch.report._pictures import (
 from ldmtorch.report._scores import open_runs
 from ldmtorch.report._view import View
 from ldmtorch.speech import read_audio, vocode, write_audio
+from ldmtorch.training import test
 
 _MARKER = "written-by-ldmtorch.txt"
 _UTTERANCES = 3
@@ -56,6 +57,9 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
         if first[run.name] is not run
     )
     _check_free(root)
+    for run in opened:
+        if not (run.root / "metrics.json").is_file():
+            test(run.root)
     entries = [Entry(run) for run in tqdm(opened, desc="Reading runs", unit="run", delay=3)]
     mismatches = [reason for entry in entries[1:] for reason in entry.mismatches(entries[0])]
     with _new_assets(root) as folder:
@@ -181,6 +185,7 @@ def _bands(entries: Sequence[Entry], name: str, folder: Path) -> list[Card]:
                 natural = view.natural[frames, coefficient]
                 if margin := 0.3 * np.ptp(natural):
                     axes.set_ylim(natural.min() - margin, natural.max() + margin)
+            panels[0].set_title(" ", size=4)  # room for the phones
             panels[-1].set_xlabel("time (s)")
         cards.append(Card(entries[index].name, index, path))
     return cards

@@ -1,6 +1,7 @@
 """One run as a comparison sees it, and what keeps two runs from being compared."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from ldmtorch._files import read_json
 from ldmtorch.errors import InputError
 from ldmtorch.report._scores import Estimate, Scores, estimate
 from ldmtorch.speech import Corpus
-from ldmtorch.training import Run, test
+from ldmtorch.training import Run
 from ldmtorch.voice import Voice
+
+_Part = TypeVar("_Part")
 
 
 class Entry:
@@ -21,22 +24,24 @@ class Entry:
 
     def __init__(self, run: Run) -> None:
         self.run, self.name = run, run.name
-        if not (run.root / "metrics.json").is_file():
-            test(run.root)
         self.metrics: dict[str, Any] = read_json(run.root / "metrics.json")
         self.missing: list[str] = []
-        self.scores: Scores | None = self._attempt(lambda: Scores.of(run), "intervals")
-        self.corpus: Corpus | None = self._attempt(run.corpus, "natural speech or trajectory band")
+        self.scores = self._attempt(
+            lambda: Scores(run.root / "test" / "utterances.json"), "intervals or audio"
+        )
+        self.corpus: Corpus | None = self._attempt(
+            run.corpus, "natural speech or trajectory band", "its corpus has moved or changed"
+        )
         self.voice: Voice | None = self._attempt(run.voice, "trajectory band")
         self.history: list[dict[str, float]] = self._attempt(run.history, "learning curve") or []
 
-    def _attempt(self, load: Any, lost: str) -> Any:
+    def _attempt(self, load: Callable[[], _Part], lost: str, reason: str | None = None) -> _Part | None:
         try:
             return load()
         except InputError as error:
             # The page is for sharing, so it gives a run's name and not its path.
-            cause = "its corpus has moved or changed" if "corpus" in str(error) else error.problems[0]
-            self.missing.append(f"{self.name} has no {lost}: {cause.replace(str(self.run.root), self.name)}")
+            cause = error.problems[0].replace(str(self.run.root), self.name)
+            self.missing.append(f"{self.name} has no {lost}: {reason or cause}")
             return None
 
     def value(self, metric: str) -> float | None:

@@ -52,6 +52,8 @@ tbody th .run { width: max-content; max-width: min(22em, 42vw); white-space: nor
 .grid { display: grid; gap: 16px; grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr));
         align-items: end }
 .clips { grid-template-columns: repeat(auto-fill, minmax(min(100%, 280px), 1fr)) }
+.charts { grid-template-columns: repeat(auto-fit, minmax(min(100%, 360px), 1fr)) }
+.charts img { max-width: 600px }
 figure { margin: 0 } img, audio { display: block; width: 100% }
 .clips img { height: 130px; margin: 3px 0 } audio { height: 36px }
 """
@@ -158,7 +160,7 @@ def charts(title: str, entries: Sequence[Entry], pictures: Mapping[Path, str]) -
         return ""
     key = "".join(_label(entry.name, index) for index, entry in enumerate(entries))
     images = "\n".join(_image(path, description) for path, description in pictures.items())
-    return f'<h2>{title}</h2><div class="key">{key}</div><div class="grid">\n{images}\n</div>'
+    return f'<h2>{title}</h2><div class="key">{key}</div><div class="grid charts">\n{images}\n</div>'
 
 
 def gallery(title: str, text: str, groups: Mapping[str, Sequence[Card]]) -> str:

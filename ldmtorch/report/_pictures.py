@@ -18,6 +18,7 @@ SIGMAS = 1.5
 TOP_HERTZ, RANGE_DECIBELS = 8000, 70
 _ROWS, _MAX_COLUMNS = 200, 1000
 _SPECTRUM_STEP = 2  # frames between the lines of a running spectrum
+_SECONDS_PER_DECIBEL = 0.0008
 
 
 def spectrogram(wave: np.ndarray, rate: int) -> np.ndarray:
@@ -68,18 +69,13 @@ def draw_band(axes: Axes, view: View, coefficient: int, frames: slice, colour: s
 def draw_running_spectra(
     panels: Sequence[Axes], view: View, mceps: Sequence[np.ndarray], frames: slice
 ) -> None:
-    """In each panel the envelope every few frames, each a curve that stands at its time and bulges right."""
-    spectra = [
-        10 * np.log10(spectral_envelope(mcep[frames][::_SPECTRUM_STEP], view.settings)) for mcep in mceps
-    ]
-    hertz = np.linspace(0, view.settings.sample_rate / 2, spectra[0].shape[1])
+    """In each panel the envelope every few frames: a curve that stands at its time and bulges right."""
+    hertz = np.linspace(0, view.settings.sample_rate / 2, view.settings.fft_size // 2 + 1)
     shown, times = hertz <= TOP_HERTZ, view.times[frames][::_SPECTRUM_STEP]
-    level, seconds_per_decibel = (
-        np.median(spectra[0][:, shown]),
-        _SPECTRUM_STEP * VocoderSettings.frame_period / 12,
-    )
-    for axes, decibels in zip(panels, spectra, strict=True):
-        curves = times[:, None] + seconds_per_decibel * (decibels[:, shown] - level)
+    for axes, mcep in zip(panels, mceps, strict=True):
+        decibels = 10 * np.log10(spectral_envelope(mcep[frames][::_SPECTRUM_STEP], view.settings)[:, shown])
+        # With its level left in, a loud frame would be drawn over the next phone.
+        curves = times[:, None] + _SECONDS_PER_DECIBEL * (decibels - decibels.mean(1, keepdims=True))
         axes.plot(curves.T, hertz[shown] / 1000, color="black", lw=0.45)
         axes.set_ylim(0, hertz[shown][-1] / 1000)
 
