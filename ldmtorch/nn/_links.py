@@ -1,0 +1,160 @@
+"""Maps from unconstrained numbers to valid parameters, and back."""
+
+import torch
+from torch import Tensor
+
+MAX_RADIUS = 0.9995  # a double pole here is still stable once its coefficients are rounded to float32
+
+
+class Link:
+    """The identity. A subclass maps any real input, however large, to a valid value."""
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def inverse(self, value: Tensor) -> Tensor:
+        """The input that gives `value`; not finite if there is none."""
+        return value
+
+    def allows(self, filters: Tensor) -> Tensor:
+        """For a link that gives filters, which of `[N, ...]` are stable enough for it."""
+        return torch.ones(len(filters), dtype=torch.bool, device=filters.device)
+
+
+def _atanh(value: Tensor) -> Tensor:
+    # EM may stop on the boundary itself, which tanh only approaches.
+    return torch.where(value.abs() <= 1 + 1e-6, value.clamp(-1 + 1e-12, 1 - 1e-12), value).atanh()
+
+
+class Positive(Link):
+    """A variance, between `exp(-limit)` and `exp(limit)`."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return raw.clamp(-self.limit, self.limit).exp()
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value.log()
+
+
+class Pole(Link):
+    """A real pole between 0 and `MAX_RADIUS`."""
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return MAX_RADIUS * raw.sigmoid()
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return 2 * _atanh(2 * value / MAX_RADIUS - 1)
+
+
+def reflection_coefficients(coefficients: Tensor) -> Tensor:
+    """Levinson's recursion backwards, on `[..., K]`. A filter is stable if all lie within (-1, 1)."""
+    reflections = coefficients.clone()
+    for order in range(coefficients.shape[-1] - 1, 0, -1):
+        last, rest = reflections[..., order, None], reflections[..., :order]
+        reflections[..., :order] = (rest + last * rest.flip(-1)) / (1 - last**2)
+    return reflections
+
+
+class Reflections(Link):
+    """Any stable filter `[..., K]`, from its reflection coefficients by Levinson's recursion."""
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        taps: list[Tensor] = []
+        for reflection in (MAX_RADIUS * raw.tanh()).unbind(-1):
+            taps = [tap - reflection * mirrored for tap, mirrored in zip(taps, taps[::-1], strict=True)]
+            taps.append(reflection)
+        return torch.stack(taps, -1) if taps else raw
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return _atanh(reflection_coefficients(value) / MAX_RADIUS)
+
+    def allows(self, filters: Tensor) -> Tensor:
+        return (reflection_coefficients(filters).abs() < MAX_RADIUS).all(-1)
+
+
+def spectral_radius(filters: Tensor) -> Tensor:
+    """The size of the largest pole of each matrix filter `[..., n, n, K]`."""
+    top = filters.mT.flatten(-2)
+    n, size = top.shape[-2:]
+    shift = torch.eye(size - n, size, dtype=top.dtype, device=top.device).expand(*top.shape[:-2], -1, -1)
+    return torch.linalg.eigvals(torch.cat([top, shift], -2)).abs().amax(-1)
+
+
+class StableMatrices(Link):
+    """Matrix filters `[..., n, n, K]` stored as they are, which EM keeps stable."""
+
+    def allows(self, filters: Tensor) -> Tensor:
+        return spectral_radius(filters) < MAX_RADIUS
+
+
+class Summable(Link):
+    """Weights of windows whose absolute sums are `sizes`, scaled so that each output's gain is under 1."""
+
+    def __init__(self, sizes: list[float], full: bool) -> None:
+        self.sizes = sizes
+        self.dims = (-2, -1) if full else (-1,)
+
+    def _gain(self, weights: Tensor) -> Tensor:
+        return (weights.abs() * weights.new_tensor(self.sizes)).sum(self.dims, keepdim=True)
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return raw / (self._gain(raw) / MAX_RADIUS).clamp(min=1)
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return torch.where(self._gain(value) <= MAX_RADIUS, value, torch.nan)
+
+    def allows(self, filters: Tensor) -> Tensor:
+        return self._gain(filters).flatten() < MAX_RADIUS
+
+
+class Contractions(Link):
+    """A stable matrix filter `[..., n, n, K]`: K first-order filters in series, each of norm under 1."""
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        free = raw.movedim(-1, 0).clamp(-1e3, 1e3).double()
+        identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
+        scale = torch.linalg.cholesky_ex(identity + free @ free.mT).L
+        taps: list[Tensor] = []
+        for factor in MAX_RADIUS * torch.linalg.solve_triangular(scale, free, upper=False):
+            delayed = [factor, *(-factor @ tap for tap in taps)]
+            taps = [tap + extra for tap, extra in zip(taps, delayed, strict=False)] + delayed[-1:]
+        return torch.stack(taps, -1).to(raw.dtype)
+
+    def inverse(self, value: Tensor) -> Tensor:
+        """Defined for filters whose later taps are zero."""
+        first = value[..., 0] / MAX_RADIUS
+        identity = torch.eye(first.shape[-1], dtype=first.dtype, device=first.device)
+        scale, failed = torch.linalg.cholesky_ex(identity - first @ first.mT)
+        raw = torch.zeros_like(value)
+        raw[..., 0] = torch.linalg.solve_triangular(scale, first, upper=False)
+        return raw * torch.nan if failed.any() or value[..., 1:].any() else raw
+
+
+class Covariance(Link):
+    """A covariance `[..., D, D]`: log variances on the diagonal, and a factor of the correlations below it.
+
+    The correlations are shrunk by `margin` towards the identity, so that rounding cannot make them singular.
+    """
+
+    def __init__(self, limit: float, margin: float) -> None:
+        self.variance = Positive(limit)
+        self.margin = margin
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        identity = torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
+        factor = raw.tril(-1) + identity
+        factor = factor / factor.norm(dim=-1, keepdim=True)
+        correlation = (1 - self.margin) * factor @ factor.mT + self.margin * identity
+        scale = self.variance(raw.diagonal(0, -2, -1)).sqrt()
+        return correlation * scale[..., :, None] * scale[..., None, :]
+
+    def inverse(self, value: Tensor) -> Tensor:
+        identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+        variance = value.diagonal(0, -2, -1)
+        correlation = value / (variance[..., :, None] * variance[..., None, :]).sqrt()
+        factor, failed = torch.linalg.cholesky_ex(correlation - self.margin * identity)
+        raw = (factor / factor.diagonal(0, -2, -1)[..., None]).tril(-1) + variance.log().diag_embed()
+        return torch.where(failed[..., None, None] > 0, torch.nan, raw)
