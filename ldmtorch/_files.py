@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import threading
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -68,7 +69,7 @@ def atomic(path: StrPath) -> Iterator[Path]:
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    partial = path.with_name(f".partial-{os.getpid()}-{threading.get_native_id()}-{path.name[-50:]}")
     try:
         yield partial
         partial.replace(path)
@@ -135,7 +136,7 @@ def find_files(
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: {'not a folder' if Path(folder).exists() else 'no such folder'}")
     found: dict[str, Path] = {}
-    visited = set()
+    visited: set[str] = set()
 
     def report(error: OSError) -> None:
         problems.append(f"{error.filename}: {error.strerror}")

@@ -15,7 +15,7 @@ from ldmtorch.speech._corpus import FOLDERS, Corpus
 from ldmtorch.speech._features import VocoderSettings
 from ldmtorch.speech._labels import Labels, split_evenly
 from ldmtorch.speech._parallel import available_cores, progress_map, spread
-from ldmtorch.speech._questions import QuestionSet, check_spelling, punctuation
+from ldmtorch.speech._questions import QuestionSet, check_spelling, spellings_of
 from ldmtorch.speech._survey import Source, pair_files, read_lists, split_names, survey
 from ldmtorch.speech._vocoder import fit_f0_range
 
@@ -169,7 +169,7 @@ def _check_questions(questions: QuestionSet, train: list[Source], source: str) -
         fired, spellings = np.zeros(len(questions), bool), set[str]()
         for contexts in (each.read_labels().contexts for each in sources):
             fired |= (questions.answer(contexts) != np.where(questions.numeric, -1, 0)).any(axis=0)
-            spellings.update(map(punctuation, contexts))
+            spellings.update(spellings_of(contexts))
         complaint = check_spelling(questions, fired, spellings)
         if complaint and sources is train and fired.mean() < 0.1:
             raise InputError(f"{source}: {complaint}")
@@ -210,7 +210,7 @@ def _resplit(draft: Corpus, durations: Mapping[str, np.ndarray], name: str) -> t
     utterance = draft[name]
     labels = Labels(utterance.labels.contexts, durations.get(name, utterance.labels.durations))
     if (
-        np.shape(labels.durations)[1] != NUM_STATES
+        np.asarray(labels.durations).shape[1] != NUM_STATES
         or (labels.phone_frames != utterance.labels.phone_frames).any()
     ):
         raise ValueError(

@@ -1,11 +1,12 @@
 """Scoring audio files, whatever made them."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ldmtorch._files import StrPath, file_name
 from ldmtorch.errors import InputError, InputWarning
@@ -16,10 +17,11 @@ from ldmtorch.speech._parallel import available_cores, progress_map
 from ldmtorch.speech._pesq import pesq_scores
 from ldmtorch.speech._transcripts import read_transcripts
 from ldmtorch.speech._vocoder import analyze, fit_f0_range
-from ldmtorch.speech._words import RECOGNIZER, RECOGNIZER_RATE, load_recognizer, word_errors
+from ldmtorch.speech._words import RECOGNIZER, RECOGNIZER_RATE, WINDOW_SAMPLES, load_recognizer, word_errors
 
 # A vocoder rounds a recording to whole frames; that alone is no reason to warp.
 _SAME_LENGTH_FRAMES = 2
+_PAUSE_SAMPLES = RECOGNIZER_RATE // 4
 
 
 def evaluate(
@@ -29,6 +31,7 @@ def evaluate(
     text: StrPath | Mapping[str, str] | None = None,
     preset: str = "merlin",
     recognizer: str | Callable[[np.ndarray], str] = RECOGNIZER,
+    pack: bool = False,
 ) -> dict[str, Any]:
     """Score generated audio against recordings: two files, or two folders whose files pair by name.
 
@@ -40,11 +43,13 @@ def evaluate(
         text: transcripts (a file, a folder, or text by name), to count word errors too.
         preset: the mel-cepstra to compare; see `VocoderSettings.preset`.
         recognizer: the Whisper model that listens, or a function from 16 kHz samples to text.
+        pack: let it hear consecutive files together, up to 30 s at a time. That is several times faster
+            for short sentences, and lets one sentence sway how the next is heard.
 
     Returns:
         The keys of `pool_scores`; `mcd_formula`, which is `dtw` if any pair was warped and else `merlin`;
-        `sample_rate`; `pesq_unscored`, the reasons by name; with `text`, `wer` in percent; and `files`, the
-        figures of each file by name.
+        `sample_rate`; `pesq_unscored`, the reasons by name; and `files`, the figures of each file by name.
+        With `text`, also `wer` in percent, and `passages`, which lists what was heard.
     """
     if reference is None and text is None:
         raise InputError("there is nothing to compare with: give a reference or a text")
@@ -70,12 +75,11 @@ def evaluate(
         recognizer = load_recognizer(recognizer)
 
     result: dict[str, Any] = {}
-    files: dict[str, dict[str, Any]] = {name: {} for name in outputs}
     if naturals:
-        result |= _distances(naturals, outputs, settings, files)
+        result |= _distances(naturals, outputs, settings)
     if texts is not None and callable(recognizer):
-        result |= _word_error_rate(texts, outputs, recognizer, files)
-    return result | {"files": files}
+        result |= _word_error_rate(texts, outputs, recognizer, pack)
+    return result
 
 
 def _references(reference: Path, generated: Path, outputs: dict[str, Path]) -> dict[str, Path]:
@@ -141,38 +145,50 @@ def _score_files(reference: Path, generated: Path, settings: VocoderSettings) ->
     return compare_frames(natural, output, path, warped, pesq)
 
 
+def _figures(scores: list[UtteranceScores]) -> dict[str, Any]:
+    return {**pool_scores(scores), "mcd_formula": "dtw" if any(each.warped for each in scores) else "merlin"}
+
+
 def _distances(
-    naturals: dict[str, Path],
-    outputs: dict[str, Path],
-    settings: VocoderSettings,
-    files: dict[str, dict[str, Any]],
+    naturals: dict[str, Path], outputs: dict[str, Path], settings: VocoderSettings
 ) -> dict[str, Any]:
-    settings = fit_f0_range(settings, list(naturals.values()))
+    settings = fit_f0_range(settings, list(naturals.values()), available_cores())
 
     def score_pair(name: str) -> UtteranceScores:
         return _score_files(naturals[name], outputs[name], settings)
 
     scores = dict(zip(outputs, progress_map(score_pair, outputs, "scoring", available_cores()), strict=True))
-    for name, each in scores.items():
-        files[name] |= pool_scores([each]) | {"mcd_formula": "dtw" if each.warped else "merlin"}
-    return pool_scores(scores.values()) | {
-        "mcd_formula": "dtw" if any(each.warped for each in scores.values()) else "merlin",
+    return _figures(list(scores.values())) | {
+        "files": {name: _figures([each]) for name, each in scores.items()},
         "sample_rate": settings.sample_rate,
         "pesq_unscored": {name: each.pesq_problem for name, each in scores.items() if each.pesq_problem},
     }
 
 
+def _passages(outputs: dict[str, Path], pack: bool) -> Iterator[tuple[list[str], np.ndarray]]:
+    """What the recogniser hears at once: each file, or as many as fit its window, with pauses between."""
+    names: list[str] = []
+    passage = np.zeros(0)
+    for name, path in outputs.items():
+        wave, _ = read_audio(path, RECOGNIZER_RATE)
+        if names and pack and len(passage) + _PAUSE_SAMPLES + len(wave) <= WINDOW_SAMPLES:
+            names, passage = [*names, name], np.concatenate([passage, np.zeros(_PAUSE_SAMPLES), wave])
+            continue
+        if names:
+            yield names, passage
+        names, passage = [name], wave
+    yield names, passage
+
+
 def _word_error_rate(
-    texts: Mapping[str, str],
-    outputs: dict[str, Path],
-    recognize: Callable[[np.ndarray], str],
-    files: dict[str, dict[str, Any]],
+    texts: Mapping[str, str], outputs: dict[str, Path], recognize: Callable[[np.ndarray], str], pack: bool
 ) -> dict[str, Any]:
-    heard = progress_map(
-        lambda path: recognize(read_audio(path, RECOGNIZER_RATE)[0]), outputs.values(), "listening"
-    )
-    for name, words in zip(outputs, heard, strict=True):
-        errors, count = word_errors(texts[name], words)
-        files[name] |= {"heard": words, "word_errors": errors, "words": count}
-    errors, count = (sum(each[key] for each in files.values()) for key in ("word_errors", "words"))
-    return {"wer": 100 * errors / count if count else None}
+    passages: list[dict[str, Any]] = []
+    with tqdm(total=len(outputs), desc="listening", unit="file", delay=1) as bar:
+        for names, wave in _passages(outputs, pack):
+            heard = recognize(wave)
+            errors, count = word_errors(" ".join(texts[name] for name in names), heard)
+            passages.append({"names": names, "heard": heard, "word_errors": errors, "words": count})
+            bar.update(len(names))
+    errors, count = (sum(each[key] for each in passages) for key in ("word_errors", "words"))
+    return {"wer": 100 * errors / count if count else None, "passages": passages}

@@ -21,6 +21,8 @@ HEAD, PHONES = "", "phones"
 _SECTION = re.compile(r"/([A-Z][A-Z0-9]?)[:/]")
 # A minus at the start of a field is a sign.
 _SEPARATOR = re.compile(r"(?!(?<![^\W_])-[0-9])(?!(?<=[0-9])\.[0-9])[!-/:-@\[-`{-~]")
+# Either mark may also end the name of a phone.
+_BETWEEN_LEFT_PHONES = re.compile(r"[\^~](?![\^~])")
 _NUMBER = re.compile(r"-?[0-9]{1,9}(\.[0-9]{1,20})?")
 _PHONE_NAMES = ("LL", "L", "C", "R", "RR")
 
@@ -50,7 +52,7 @@ def sections(context: str) -> dict[str, str]:
     left, _, head = head.partition("-")
     phone, _, head = head.partition("+")
     right, _, head = head.partition("=")
-    far_left, near_left = ["", *re.split(r"[\^~]", left, maxsplit=1)][-2:]
+    far_left, near_left = ["", *_BETWEEN_LEFT_PHONES.split(left, maxsplit=1)][-2:]
     return parts | {PHONES: "\t".join([far_left, near_left, phone, right]), HEAD: head}
 
 

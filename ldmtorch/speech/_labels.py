@@ -63,6 +63,9 @@ class Labels:
         if isinstance(self.contexts, str):
             raise ValueError(f"contexts must be a sequence of labels, got the one string {self.contexts!r}")
         object.__setattr__(self, "contexts", tuple(self.contexts))
+        for context in self.contexts:
+            if not isinstance(context, str) or context.split() != [context]:
+                raise ValueError(f"contexts must be strings with no spaces, got {context!r:.60}")
         if self.durations is not None:
             durations = _as_durations(self.durations, "durations", "[P, S]")
             if len(durations) != len(self):

@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ _CAPTURES = {
 }
 _VALUE = re.compile(r"(?:[^\W_]|\?)+")
 _LARGEST = 1e9
+_FAMILY = 8
 
 
 class _Question(NamedTuple):
@@ -216,30 +217,42 @@ class QuestionSet:
                 row[column] = -1 if (number := _fields.number(value)) is None else number
 
 
-def punctuation(context: str) -> str:
-    """A label or a pattern with every value replaced by `x`, which leaves its spelling."""
-    return _VALUE.sub("x", context)
+def _spelling(text: str, numbers: bool) -> str:
+    """A label or a pattern with each value replaced by `x`; with `numbers`, each number by `0`."""
+    return _VALUE.sub(lambda value: "0" if numbers and _is_number(value[0]) else "x", text)
 
 
-def check_spelling(questions: QuestionSet, fired: np.ndarray, spellings: Iterable[str]) -> str | None:
+def _is_number(value: str) -> bool:
+    return value.replace("?", "0").isdigit()
+
+
+def spellings_of(contexts: Iterable[str]) -> set[str]:
+    """What is left of labels without their values. A corpus has few."""
+    return {_spelling(context, numbers) for context in contexts for numbers in (False, True)}
+
+
+def check_spelling(questions: QuestionSet, fired: np.ndarray, spellings: Collection[str]) -> str | None:
     """What to tell the user, if the questions seem written for another label spelling.
 
-    Rare values leave many questions silent in any corpus, so those alone are no sign. A question whose
-    punctuation is in no label is.
+    Rare values leave many questions silent in any corpus, so those alone are no sign. Numeric questions that
+    find no number are, and so is a family of questions whose punctuation is in no label.
 
     Args:
         fired: [Q] bool, whether each question fired on any label.
-        spellings: the `punctuation` of those labels.
+        spellings: the `spellings_of` those labels.
     """
-    silent, labels = np.flatnonzero(~fired), sorted(spellings)
-    asked = [column for column in silent if questions._questions[column].patterns]
+    silent = np.flatnonzero(~fired).tolist()
     foreign = [column for column in silent if questions._questions[column].capture]
-    if asked:
-        shapes = _AnyOf(
-            [[punctuation(each) for each in questions._questions[column].patterns] for column in asked]
-        )
-        foreign += np.array(asked)[~shapes(labels).any(axis=0)].tolist()
-    if len(foreign) < max(3, len(fired) // 50) and len(silent) <= 0.75 * len(fired):
+    families: dict[frozenset[str], list[int]] = defaultdict(list)
+    for column in silent:
+        if patterns := questions._questions[column].patterns:
+            families[frozenset(_spelling(pattern, numbers=True) for pattern in patterns)].append(column)
+    if large := {shapes: columns for shapes, columns in families.items() if len(columns) >= _FAMILY}:
+        present = _AnyOf([sorted(shapes) for shapes in large])(list(spellings)).any(axis=0)
+        for found, columns in zip(present, large.values(), strict=True):
+            foreign += [] if found else columns
+    # Merlin's own radio file has one numeric question that no label answers.
+    if len(foreign) < 2 and len(silent) <= 0.75 * len(fired):
         return None
     examples = ", ".join(questions.names[column] for column in (sorted(foreign) or silent)[:5])
     return (

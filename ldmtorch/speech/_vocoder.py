@@ -23,6 +23,8 @@ from ldmtorch.speech._parallel import progress_map, spread
 FULL_SCALE = 32768.0
 _FRAME_MS = 1000 / FRAMES_PER_SECOND
 _BLOCK_FRAMES = 4000
+# 30 dB under the noise of 16-bit audio. Without it, digital silence is an outlier that sways every statistic.
+_POWER_FLOOR = 1e-4
 _F0_RECORDINGS = 24
 _WIDEST_F0 = (40.0, 1100.0)
 
@@ -47,7 +49,8 @@ def analyze(wave: ArrayLike, settings: VocoderSettings) -> Features:
     mcep, bap = [], []
     for start in range(0, frames, _BLOCK_FRAMES):
         block = (samples, f0[start : start + _BLOCK_FRAMES], times[start : start + _BLOCK_FRAMES], rate)
-        mcep.append(mel_cepstrum(pyworld.cheaptrick(*block, fft_size=settings.fft_size), settings))
+        power = pyworld.cheaptrick(*block, fft_size=settings.fft_size)
+        mcep.append(mel_cepstrum(power.clip(min=_POWER_FLOOR), settings))
         bap.append(pyworld.code_aperiodicity(pyworld.d4c(*block, fft_size=settings.fft_size), rate))
     voiced = f0 > 0
     log_f0 = interpolate_log_f0(np.log(np.where(voiced, f0, 1)), voiced, settings)
@@ -99,5 +102,6 @@ def vocode(features: Features, settings: VocoderSettings) -> np.ndarray:
         return np.zeros(0)
     # WORLD extrapolates from the last two frames, which can make F0 negative; a repeated frame cannot.
     padded = features[np.arange(len(features) + 2).clip(max=len(features) - 1)]
-    wave = pyworld.synthesize(*world_parameters(padded, settings), settings.sample_rate, _FRAME_MS)
+    f0, power, aperiodicity = world_parameters(padded, settings)
+    wave = pyworld.synthesize(f0, power, aperiodicity, settings.sample_rate, _FRAME_MS)
     return wave[: settings.num_samples(len(features))] / FULL_SCALE

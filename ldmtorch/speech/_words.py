@@ -10,6 +10,7 @@ from ldmtorch.errors import InputError
 
 RECOGNIZER = "openai/whisper-small"
 RECOGNIZER_RATE = 16_000
+WINDOW_SAMPLES = 30 * RECOGNIZER_RATE
 
 _SMALL = [
     "zero",
@@ -106,7 +107,7 @@ def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
 
     def recognize(wave: np.ndarray) -> str:
         # Whisper hears 30 s at a time, and needs timestamps to go on from there.
-        long = len(wave) > 30 * RECOGNIZER_RATE
+        long = len(wave) > WINDOW_SAMPLES
         inputs = processor(
             wave,
             sampling_rate=RECOGNIZER_RATE,
@@ -116,6 +117,8 @@ def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
             padding="longest" if long else "max_length",
         )
         tokens = model.generate(**inputs, **english, return_timestamps=long)
-        return str(processor.batch_decode(tokens, skip_special_tokens=True)[0]).strip()
+        return str(
+            processor.batch_decode(tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)[0]
+        ).strip()
 
     return recognize
