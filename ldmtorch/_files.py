@@ -103,6 +103,8 @@ def read_json(path: StrPath) -> dict[str, Any]:
         value = json.loads(read_text(path, 16 * MAX_TEXT_BYTES))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: damaged JSON ({error.msg})") from None
+    except RecursionError:
+        raise InputError(f"{path}: damaged JSON (nested too deeply)") from None
     if not isinstance(value, dict):
         raise InputError(f"{path}: expected a JSON object, got {type(value).__name__}")
     return value

@@ -122,6 +122,18 @@ def _checked(streams: list[np.ndarray], paths: list[Path], settings: VocoderSett
     return Features(mcep.copy(), interpolate_log_f0(log_f0, voiced, settings), voiced, bap.copy())
 
 
+def _statics(targets: np.ndarray, m: int, a: int, path: Path) -> np.ndarray:
+    """mcep, log F0, bap and voicing, out of Merlin's targets, in which each stream is followed by its deltas.
+
+    Its versions put the voicing flag before log F0, after it, or last.
+    """
+    for flag in (3 * m, 3 * m + 3, targets.shape[1] - 1):
+        if np.isin(targets[:, flag], (0, 1)).all():
+            streams = np.delete(targets, flag, axis=1)[:, np.r_[:m, 3 * m, 3 * m + 3 : 3 * m + 3 + a]]
+            return np.column_stack([streams, targets[:, flag]])
+    raise InputError(f"{path}: has no voicing column of zeros and ones; are these normalised targets?")
+
+
 def read_feature_files(files: Mapping[str, Path], settings: VocoderSettings) -> Features:
     """One utterance's features, from its files by suffix: three streams, or one file with them all."""
     m, a = settings.num_mcep, settings.num_bap
@@ -134,8 +146,8 @@ def read_feature_files(files: Mapping[str, Path], settings: VocoderSettings) -> 
     if combined is None:
         raise InputError(f"{next(iter(files.values()))}: has no {' or '.join(missing)} file of the same name")
     matrix = _read_matrix(combined, (3 * (m + 1 + a) + 1, m + 1 + a, m + a + 2))
-    if matrix.shape[1] > m + a + 2:  # Merlin's targets: each stream has its deltas, and voicing precedes bap.
-        matrix = matrix[:, np.r_[:m, 3 * m, 3 * m + 4 : 3 * m + 4 + a, 3 * m + 3]]
+    if matrix.shape[1] > m + a + 2:
+        matrix = _statics(matrix, m, a, combined)
     log_f0 = matrix[:, m : m + 1]
     if matrix.shape[1] == m + a + 2:
         log_f0 = np.where(matrix[:, -1:] > 0.5, log_f0, UNVOICED)
