@@ -6,7 +6,7 @@ model:
       layer: CriticallyDampedLDM
       options: {restart: true}
       mdl_factor: 0.3
-    pitch: {layer: ARHMM, options: {order: 2}}
+    pitch: {layer: ARHMM, options: {order: 2, variance_floor: 0.01}, criterion: hmm, mdl_factor: 3.0, min_contexts: 10}
     aperiodicity: {layer: ARHMM, options: {order: 2}}
     num_states: 3
     segmentation: hmm

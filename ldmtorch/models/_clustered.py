@@ -25,6 +25,7 @@ def _cut_at_unvoiced(trajectory: Trajectory, voiced: Tensor) -> Trajectory:
     """Drop the dynamic windows that touch an unvoiced frame, so that each voiced stretch stands alone."""
     reach = [[abs(float(tap)) for tap in window] for window in trajectory.windows]
     touches = apply_windows((~voiced)[..., None].float(), reach, trajectory.lengths)[0] > 0
+    touches |= ~voiced[..., None, None]
     touches[:, :, 0] = False
     variances = torch.where(touches, torch.inf, trajectory.variances)
     return Trajectory(trajectory.means, variances, trajectory.windows, trajectory.lengths)

@@ -27,7 +27,7 @@ def blend_autoregressions(candidates: Autoregressive, weights: Tensor) -> Autore
     """
     bias = candidates.bias.double()[..., None]
     residual = torch.cat([torch.ones_like(bias), -candidates.coefficients.double(), -bias], dim=-1)
-    precisions = weights[..., None].double() / candidates.variance
+    precisions = weights[..., None].double() / candidates.conditional_variance
     forms = torch.einsum("wtdi,wtdj->tdij", precisions[..., None] * residual, residual)
     order = residual.shape[-1] - 2
     # What frame t leaves in (y[t-1], ..., y[t-K], 1) lands on these rows of frame t - 1.

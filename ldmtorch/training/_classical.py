@@ -13,8 +13,9 @@ from ldmtorch.models import ClusteredModel
 from ldmtorch.models._chains import Chains, pad
 from ldmtorch.models._tying import Tying
 from ldmtorch.nn import ARHMM
-from ldmtorch.speech import Corpus, Utterance, mel_cepstral_distortion
+from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.training._accumulator import Accumulator, all_gather, all_reduce
+from ldmtorch.training._classical_scores import ValidationScores
 from ldmtorch.training._clustering import cluster
 from ldmtorch.training._streams import Stream
 from ldmtorch.training._system import System
@@ -344,31 +345,16 @@ class ClassicalSystem(System):
 
     def on_validation_epoch_start(self) -> None:
         self._m_step()
-        self._validation_sums = torch.zeros(4, dtype=torch.float64)
+        self._validation = ValidationScores()
 
     def validation_step(self, collated: SimpleNamespace, batch_index: int) -> None:
-        batch = collated.utterances
-        if not batch:
-            return
-        model = self._active
-        with torch.autocast("cpu", enabled=False):
-            chains, durations = model._chains(batch), pad(model.align(batch)).flatten(1)
-            spectrum = model.streams["spectrum"].layer(chains.states["spectrum"], durations=durations)
-            natural = chains.features["spectrum"]
-            std, frames = model.feature_std[: natural.shape[-1]], chains.lengths.sum()
-            likelihood = spectrum.log_prob(natural).sum() - frames * std.log().sum()
-            generated, natural = (
-                torch.cat([rows[u.labels.speech_frames] for rows, u in zip(y, batch, strict=True)]) * std
-                for y in (spectrum.mean, natural)
-            )
-        distortion = mel_cepstral_distortion(natural.numpy(), generated.numpy()) if len(natural) else 0.0
-        self._validation_sums += torch.tensor([distortion * len(natural), len(natural), likelihood, frames])
+        if collated.utterances:
+            with torch.autocast("cpu", enabled=False):
+                self._validation.add(self._active, collated.utterances)
 
     def on_validation_epoch_end(self) -> None:
-        all_reduce(self._validation_sums)
-        distortion, speech, likelihood, frames = self._validation_sums.tolist()
-        self.log("validation_mcd", distortion / max(speech, 1), prog_bar=True)
-        self.log("validation_log_likelihood", likelihood / frames)
+        for name, value in self._validation.pooled().items():
+            self.log(f"validation_{name}", value, prog_bar=name == "mcd")
 
     def on_train_epoch_end(self) -> None:
         self._m_step()

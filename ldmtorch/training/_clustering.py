@@ -70,10 +70,10 @@ class _Criterion:
         ):
             own = options["windows"] if isinstance(stream.layer, TrajectoryHMM) else None
             self.windows = own or DEFAULT_WINDOWS
+        elif settings.criterion_order is not None:
+            self.order = settings.criterion_order
         else:
-            self.order = (
-                options.get("order", 2) if settings.criterion_order is None else settings.criterion_order
-            )
+            self.order = getattr(stream.layer, "order", 2)
         self.reach = max(self.order, *(len(window) // 2 for window in self.windows))
 
     def _targets(self, features: np.ndarray, frames: np.ndarray) -> np.ndarray:

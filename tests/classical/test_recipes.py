@@ -1,0 +1,32 @@
+import json
+import runpy
+from pathlib import Path
+
+RECIPES = Path(__file__).resolve().parents[2] / "recipes"
+
+
+def run(recipe, *arguments):
+    runpy.run_path(str(RECIPES / recipe / "run.py"))["main"]([str(argument) for argument in arguments])
+
+
+def test_shannon2013(small_corpus, tmp_path):
+    run("shannon2013", small_corpus.root, tmp_path, "--utterances", 2, "--depth", 0, "--states", "--mdl")
+    rows = [line.split("|")[1:-1] for line in (tmp_path / "table.md").read_text().splitlines()[2:]]
+    standard, boosted = rows[:2]
+    assert [row[0].strip() for row in rows] == ["S", "SB", "T", "A", "AM"]
+    assert float(boosted[3]) > float(standard[3])
+    assert boosted[5] == standard[5]
+    assert json.loads((tmp_path / "sweeps.json").read_text())["depth"]["A"][0][0] == 0
+    assert (tmp_path / "sweeps.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_singh2017_resumes_and_marks_what_was_not_run(small_corpus, tmp_path):
+    run("singh2017", small_corpus.root, tmp_path, "--systems", "arhmm")
+    written = (tmp_path / "arhmm" / "voice.safetensors").stat().st_mtime_ns
+    run("singh2017", small_corpus.root, tmp_path, "--systems", "arhmm", "tied", "lstm", "--no-networks")
+    assert (tmp_path / "arhmm" / "voice.safetensors").stat().st_mtime_ns == written
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert list(results) == ["arhmm", "tied"]
+    assert 3 < results["tied"]["mcd"] < 8
+    assert set(results["arhmm"]["pesq"]) == {"natural", "generated"}
+    assert "| LSTM (not run) |" in (tmp_path / "tables.md").read_text()

@@ -1,0 +1,176 @@
+import itertools
+
+import pytest
+import torch
+
+from ldmtorch.errors import InputError
+from ldmtorch.models import Script
+from ldmtorch.training import ClassicalSystem, fit
+from ldmtorch.training._accumulator import Accumulator
+from tests.classical.conftest import QUIET
+
+SHORT = {"iterations": [1, 2], "aligner_iterations": 2}
+
+
+def column(run, name):
+    return [row[name] for row in run.history()]
+
+
+def assert_same_model(first, second, **tolerance):
+    first, second = first.voice().model, second.voice().model
+    assert first.config() == second.config()
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), **tolerance)
+
+
+@pytest.mark.parametrize("config", ["hmm", "arhmm"])
+def test_reestimation_never_lowers_the_marginal_likelihood(trained, config):
+    run = trained(config)
+    objective, leaves = column(run, "train_objective"), column(run, "spectrum_leaves")
+    assert len(objective) == 10
+    assert leaves[3] != leaves[4]
+    for stage in (objective[1:4], objective[5:7], objective[8:]):
+        assert all(before <= after for before, after in itertools.pairwise(stage))
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        "ldm",
+        "ldm_first_order",
+        "ldm_diagonal",
+        "ldm_full",
+        "ldm_running",
+        "ldm_switching",
+        "ldm_likelihood_trees",
+    ],
+)
+def test_each_ldm_learns_and_keeps_the_phone_boundaries(trained, small_corpus, config):
+    run = trained(config, **SHORT)
+    objective = column(run, "train_objective")
+    assert objective[4] < objective[5]
+    model, utterance = run.voice().model, small_corpus[small_corpus.splits["train"][0]]
+    durations = model.natural_durations(utterance)
+    assert durations.sum(1).tolist() == utterance.labels.durations.sum(1).tolist()
+    natural = (torch.tensor(utterance.features.mcep) - model.feature_mean[:60]) / model.feature_std[:60]
+    error = model.predict(Script.of(utterance), durations).streams[0].mean[0] - natural
+    assert error[:, :10].square().mean() < 0.75 * natural[:, :10].square().mean()
+
+
+def test_normalised_models_beat_the_standard_hmm(trained):
+    def likelihood(config):
+        return column(trained(config), "validation_log_likelihood")[-1]
+
+    assert likelihood("hmm") + 5 < min(likelihood(c) for c in ("hmm_boosted", "trajectory_hmm", "arhmm"))
+    objective = column(trained("trajectory_hmm"), "train_objective")
+    assert objective[-3] < objective[-2] < objective[-1]
+
+
+def test_unstable_filters_are_repaired_and_counted(trained):
+    raw, repaired = trained("arhmm", stabilize=False).voice().model, trained("arhmm").voice().model
+    unstable = sum(int(stream.layer.unstable_states().sum()) for stream in raw.streams.values())
+    assert (raw.repaired, repaired.repaired) == (0, unstable)
+    assert column(trained("arhmm"), "repaired_filters")[-1] == unstable > 0
+    assert not any(stream.layer.unstable_states().any() for stream in repaired.streams.values())
+
+
+def test_two_model_reestimation_uses_the_other_models_alignment(trained, small_corpus):
+    teacher = trained("hmm")
+    student = trained("arhmm", segmentation="hmm", aligner=str(teacher.root), iterations=[1, 1])
+    utterance = small_corpus[small_corpus.splits["test"][0]]
+    ours, theirs, own = (
+        r.voice().model.natural_durations(utterance) for r in (student, teacher, trained("arhmm"))
+    )
+    assert torch.equal(ours, theirs)
+    assert not torch.equal(ours, own)
+    with pytest.raises(InputError, match="has 5 sub-phones, and num_states is 3"):
+        trained("ldm", aligner=str(teacher.root))
+
+
+def test_equal_thirds_give_the_statistics_of_the_frames(trained, small_corpus):
+    model = trained("hmm", segmentation="equal", num_states=3, iterations=[1]).voice().model
+    frames, lengths, voiced = [], [], []
+    for name in small_corpus.splits["train"]:
+        utterance = small_corpus[name]
+        durations = model.natural_durations(utterance)
+        for phone, end, own in zip(
+            utterance.labels.phones, durations.sum(1).cumsum(0), durations, strict=True
+        ):
+            assert own.max() - own.min() <= 1
+            if phone == "t":
+                frames.append(torch.tensor(utterance.features.mcep[end - own[2] : end]))
+                voiced.append(torch.tensor(utterance.features.voiced[end - own[2] : end]))
+                lengths.append(own)
+    script = Script(("t",), torch.zeros(1, 416))
+    state = model.streams["spectrum"].tying(script)[0, 2]
+    mean = model.streams["spectrum"].layer.values()["means"][state, 0] * model.feature_std[:60]
+    torch.testing.assert_close(mean + model.feature_mean[:60], torch.cat(frames).mean(0), atol=1e-4, rtol=0)
+    torch.testing.assert_close(model.predict_durations(script)[0], torch.stack(lengths).float().mean(0))
+    assert model.voicing[state].item() == pytest.approx(torch.cat(voiced).float().mean().item(), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("config", "epoch"), [("trajectory_hmm", 4), ("trajectory_hmm", 11), ("ldm_switching", 4)]
+)
+def test_a_killed_run_resumes_to_the_same_bits(trained, small_corpus, tmp_path, monkeypatch, config, epoch):
+    arguments = SHORT if config.startswith("ldm") else {}
+    overrides = {**QUIET, **{f"model.init_args.{name}": value for name, value in arguments.items()}}
+    step = ClassicalSystem.training_step
+
+    def die(self, batch, index):
+        if (self.current_epoch, index) == (epoch, 2):
+            raise MemoryError
+        step(self, batch, index)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(ClassicalSystem, "training_step", die)
+        fit(config, small_corpus.root, tmp_path, overrides=overrides)
+    resumed, whole = (
+        fit(config, small_corpus.root, tmp_path, overrides=overrides, resume=True),
+        trained(config, **arguments),
+    )
+    assert_same_model(resumed, whole, atol=0, rtol=0)
+    assert column(resumed, "train_objective") == column(whole, "train_objective")
+
+
+def test_two_processes_equal_one(trained, small_corpus, tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    # An odd number of batches leaves one process an empty one.
+    shared = fit(
+        "arhmm", small_corpus.root, tmp_path, overrides={**QUIET, "trainer.devices": 2, "data.min_batches": 3}
+    )
+    assert_same_model(shared, trained("arhmm"), atol=1e-4, rtol=1e-4)
+    assert column(shared, "train_objective") == pytest.approx(column(trained("arhmm"), "train_objective"))
+
+
+def test_hard_occupancies_equal_an_alignment(trained, small_corpus):
+    model = trained("hmm").voice().model
+    chains = model._chains([small_corpus[name] for name in small_corpus.splits["train"][:3]])
+    posterior = model._occupancies(chains)
+    durations = posterior.median()
+    for row, own in enumerate(durations.flatten(1)):
+        path = torch.arange(len(own)).repeat_interleave(own)
+        posterior.weights[row, : len(path)] = torch.eye(5)[path - posterior.band[row, : len(path)]]
+    soft, hard = Accumulator(model), Accumulator(model)
+    soft.add_posterior(chains, posterior)
+    hard.add_alignment(chains, durations)
+    assert soft.log_likelihood == pytest.approx(hard.log_likelihood)
+    torch.testing.assert_close(soft.voicing, hard.voicing)
+    torch.testing.assert_close(soft.durations[..., 0], hard.durations[..., 0])
+
+
+@pytest.mark.parametrize(
+    ("config", "arguments", "message"),
+    [
+        ("ldm", {"segmentation": "hidden"}, "cannot align an LDM"),
+        ("hmm", {"iterations": []}, "iterations must be at least 1"),
+        ("hmm", {"resegmentations": 1}, "needs a spectral LDM"),
+        ("arhmm", {"trajectory_epochs": 1}, "needs a spectral TrajectoryHMM"),
+        ("arhmm", {"pitch.multi_space": True}, "multi_space needs the layer TrajectoryHMM"),
+        ("arhmm", {"spectrum.mdl_factor": -1}, "mdl_factor must be at least 0"),
+        ("arhmm", {"spectrum.criterion": "ldm"}, "needs an LDM"),
+        ("arhmm", {"spectrum.options": {"depth": 2}}, "depth"),
+    ],
+)
+def test_bad_settings_are_named(trained, config, arguments, message):
+    with pytest.raises(InputError, match=message):
+        trained(config, **arguments)
