@@ -216,7 +216,7 @@ class ARHMM(RecursiveLayer):
         Args:
             context, y, lengths, num_states: as in `emissions`.
             stay: the probability of staying in a state for another frame, a number or `[B, N]`.
-            log_durations: `[B, N, L + 1]`, the log probability of lasting 0 to `L` frames, in place of `stay`.
+            log_durations: in place of `stay`, log probabilities of lasting 0 to `L` frames, `[B, N, L+1]`.
         """
         emissions = self.emissions(context, y, lengths, num_states)
         lengths, num_states = checked_lengths(lengths, y), checked_lengths(num_states, context)

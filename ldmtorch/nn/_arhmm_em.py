@@ -78,7 +78,7 @@ def state_log_prob(layer: "ARHMM", states: Tensor, data: Observations, count: in
 
 
 def row_log_prob(layer: "ARHMM", rows: dict[str, Tensor], data: Observations) -> Tensor:
-    """The differentiable log density `[B, T, N]` of every frame under each row of parameters `[B, N, ...]`."""
+    """The log density `[B, T, N]` of every frame under each row of parameters `[B, N, ...]`."""
     values = design(layer, data).unflatten(0, data.y.shape[:2]).double()
     bias, variance = layer._intercept(rows).double()[..., None], rows["variance"].double()
     coefficients = rows["coefficients"].double().flatten(3)

@@ -20,6 +20,11 @@ class Observations(NamedTuple):
     present: Tensor
     lengths: Tensor | None
 
+    def part(self, first: int, last: int) -> "Observations":
+        """The sequences from `first` up to `last`."""
+        lengths = None if self.lengths is None else self.lengths[first:last]
+        return Observations(self.y[first:last], self.present[first:last], lengths)
+
 
 def observations(
     layer: "SequenceLayer", y: Tensor, lengths: Tensor | None, mask: Tensor | None

@@ -8,14 +8,29 @@ import torch
 from torch import Tensor
 
 from ldmtorch.distributions import LinearDynamical
-from ldmtorch.nn._checks import check_count
+from ldmtorch.nn import _latent_sums
+from ldmtorch.nn._checks import check_count, describe
+from ldmtorch.nn._frames import Observations, aligned
+from ldmtorch.nn._latent_fit import maximize
+from ldmtorch.nn._latent_posterior import Posterior, guessed, smoothed
 from ldmtorch.nn._links import Link
 from ldmtorch.nn._recursive import Carry, Chunk, RecursiveLayer, last_frames
+from ldmtorch.nn._segmentation import segment_phones
+from ldmtorch.nn._statistics import Statistics
 from ldmtorch.nn._timing import Timing
+from ldmtorch.ops._dispatch import is_compiled
+from ldmtorch.ops._segment_filter import SegmentModel
+from ldmtorch.ops._segments import segment_model
+
+_SMOOTHER_VALUES = 30_000_000  # numbers that an E-step holds at once
 
 
 class LatentLayer(RecursiveLayer):
     """A hidden linear recursion seen through noise. A subclass adds the heads that give its dynamics."""
+
+    _dynamics_name: str
+    _level_name: str
+    _settles: bool  # whether the level is where the state settles, rather than a plain bias
 
     def __init__(
         self,
@@ -100,6 +115,116 @@ class LatentLayer(RecursiveLayer):
 
         return self._stream(chunks, mean)
 
+    @torch.no_grad()
+    def e_step(
+        self,
+        context: Tensor,
+        y: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        durations: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> Statistics:
+        """The statistics of a batch, which add up over batches and go to `m_step`.
+
+        With states that restart, gains are computed once for each state in the batch: large batches pay.
+
+        Args:
+            context, lengths, durations: as in `forward`.
+            y: `[B, T, D]`.
+            mask: bool `[B, T]` or `[B, T, D]`. Where it is False, `y` is marginalised.
+        """
+        timing, data = aligned(self, context, y, lengths, durations, mask)
+        if self.restart and self.num_states is not None and mask is None and is_compiled(y):
+            return _latent_sums.restarting_statistics(self, timing, data, self.num_states)
+        n, size = self.latent_features, self.order + 1
+        per_frame = n * size**2 * (n if self.full else 2) + self.has_loading * n * (n + self.out_features)
+        step = max(1, _SMOOTHER_VALUES // (per_frame * max(1, y.shape[1])))
+
+        def part(first: int) -> Statistics:
+            rows, frames = timing.part(first, first + step), data.part(first, first + step)
+            return self._statistics(rows, frames, smoothed(self, rows, frames, mask is not None))
+
+        return sum(map(part, range(step, len(y), step)), part(0))
+
+    @torch.no_grad()
+    def initialize(
+        self, context: Tensor, y: Tensor, lengths: Tensor | None = None, *, durations: Tensor | None = None
+    ) -> None:
+        """Start EM from one batch, by regression on `y` itself or on its principal components.
+
+        States with no frames get the values that fit all the frames together.
+        """
+        timing, data = aligned(self, context, y, lengths, durations, None)
+        if not timing.valid.any():
+            raise ValueError("initialize needs at least one frame, got none")
+        if self.has_loading and self.loading.source == "features":
+            raise ValueError("initialize under a network needs a tied loading, got one that follows it")
+        sums = self._statistics(timing, data, guessed(self, timing, data)).moments
+        if self.num_states is not None:
+            pooled = {name: value.sum(0).expand_as(value) for name, value in sums.items()}
+            maximize(self, {**pooled, "totals": sums["totals"]})
+        maximize(self, sums)
+
+    def _statistics(self, timing: Timing, data: Observations, posterior: Posterior) -> Statistics:
+        if self.num_states is None:
+            return _latent_sums.network_statistics(self, timing, data, posterior)
+        return _latent_sums.state_statistics(self, timing, data, posterior, self.num_states)
+
+    def _maximize(self, stats: Statistics) -> None:
+        maximize(self, stats.moments)
+
+    @torch.no_grad()
+    def segment_log_prob(self, states: Tensor, y: Tensor, durations: Tensor) -> Tensor:
+        """With `restart`, each segment's log density: float64 `[B, N]`, like `states` and `durations`."""
+        if not isinstance(states, Tensor) or states.ndim != 2:
+            raise ValueError(f"states must be long [B, N], got {describe(states)}")
+        return segment_phones(self, states[..., None], y, durations, (None, None, 0.0), 0, 1)[0]
+
+    @torch.no_grad()
+    def resegment(
+        self,
+        states: Tensor,
+        y: Tensor,
+        phone_frames: Tensor,
+        *,
+        duration_mean: Tensor | None = None,
+        duration_variance: Tensor | None = None,
+        duration_weight: float = 1.0,
+        exhaustive: int = 25,
+        depth: int = 5,
+    ) -> tuple[Tensor, Tensor]:
+        """With `restart`, find the likeliest boundaries inside each phone (Singh 2017, 3.3).
+
+        Args:
+            states: the sub-phones of each phone, long `[B, P, S]`.
+            y: `[B, T, D]`.
+            phone_frames: long `[B, P]`; 0 on padding. Only a phone shorter than `S` gets empty sub-phones.
+            duration_mean, duration_variance: `[B, P, S]`, a Gaussian prior on the durations.
+            duration_weight: multiplies the log of that prior.
+            exhaustive: phones up to this many frames are searched exactly.
+            depth: in longer phones, of the paths that agree on this many latest frames only the best goes on.
+
+        Returns:
+            The log likelihood plus the weighted log prior, `[B]`, and the durations, long `[B, P, S]`.
+        """
+        prior = duration_mean, duration_variance, duration_weight
+        scores, durations = segment_phones(self, states, y, phone_frames, prior, exhaustive, depth)
+        return scores.sum(1), durations
+
+    def _segment_model(self) -> SegmentModel:
+        tables = {name: head.table() for name, head in self._heads().items()}
+        coefficients, bias = self._dynamics(tables)
+        shared = ("state_variance", "initial_mean", "initial_variance", "noise_variance")
+        return segment_model(
+            coefficients,
+            tables.get("loading"),
+            tables.get("offset"),
+            bias=bias,
+            velocity=tables.get("initial_velocity", torch.zeros_like(bias[:1])),
+            **{name: tables[name] for name in shared},
+        )
+
     def _check_rho(self, rho: float | None) -> None:
         if rho is not None and not self.restart:
             raise ValueError(f"rho needs a layer with restart=True, got rho={rho!r} and restart=False")
@@ -160,12 +285,15 @@ class LatentLayer(RecursiveLayer):
         coefficients, bias = self._dynamics(values)
         variance = values["state_variance"]
         if self.has_initial:
-            before = None if carry is None else carry.age
             ages = self._ages(timing, carry)[..., None]
             first, second = ages == 0, ages == 1
             # The first segment of a sequence has nothing to blend with.
-            opened = first.cumsum(1) + (0 if before is None else (before >= 0)[:, None, None])
-            weight = torch.where(opened > 1, bias.new_tensor(1.0 if rho is None else rho), 1.0)
+            position = torch.arange(timing.shape[1], device=bias.device)[:, None]
+            if carry is not None:
+                position = position + carry.frames
+                carry.frames = carry.frames + timing.valid.sum(1)[:, None, None]
+            is_opening = (position == 0) | ((position == 1) & second)
+            weight = torch.where(is_opening, 1.0, bias.new_tensor(1.0 if rho is None else rho))
             bias = torch.where(first, weight * values["initial_mean"], bias)
             variance = torch.where(first, torch.lerp(variance, values["initial_variance"], weight), variance)
             if self.has_velocity:

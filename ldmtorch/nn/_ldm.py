@@ -37,6 +37,8 @@ class CriticallyDampedLDM(LatentLayer):
         (torch.Size([2]), torch.Size([2, 50, 3]))
     """
 
+    _dynamics_name, _level_name, _settles = "phi", "target", True
+
     def __init__(
         self,
         in_features: int,
@@ -91,6 +93,8 @@ class LDM(LatentLayer):
         >>> layer(torch.randint(20, (2, 50))).rsample().shape
         torch.Size([2, 50, 6])
     """
+
+    _dynamics_name, _level_name = "coefficients", "bias"
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ class Carry:
 
     history: Tensor | None = None  # [B, K, n], most recent first
     growth: Tensor | None = None
+    frames: Tensor | int = 0  # [B, 1, 1]: how many have gone by
     age: Tensor | None = None  # [B]: of the last frame in its segment, up to 2; -1 before any frame
     state: Tensor | None = None  # [B]: the last frame's state id
 

@@ -28,6 +28,13 @@ class Timing(NamedTuple):
         """Bool `[B, T]`: False on padding."""
         return frame_mask(self.lengths, *self.shape, self.context.device)
 
+    def part(self, first: int, last: int) -> "Timing":
+        """The sequences from `first` up to `last`."""
+        lengths, rows = (
+            None if values is None else values[first:last] for values in (self.lengths, self.rows)
+        )
+        return Timing(self.context[first:last], lengths, rows)
+
     def spread(self, values: Tensor) -> Tensor:
         """Repeat values for each row, `[B, N, ...]`, over its frames."""
         if self.rows is None:
