@@ -248,9 +248,9 @@ def check_spelling(questions: QuestionSet, fired: np.ndarray, spellings: Collect
         if patterns := questions._questions[column].patterns:
             families[frozenset(_spelling(pattern, numbers=True) for pattern in patterns)].append(column)
     if large := {shapes: columns for shapes, columns in families.items() if len(columns) >= _FAMILY}:
-        present = _AnyOf([sorted(shapes) for shapes in large])(list(spellings)).any(axis=0)
-        for found, columns in zip(present, large.values(), strict=True):
-            foreign += [] if found else columns
+        matches = _AnyOf([sorted(shapes) for shapes in large])(list(spellings))
+        for found, columns in zip(matches.T, large.values(), strict=True):
+            foreign += [] if found.any() else columns
     # Merlin's own radio file has one numeric question that no label answers.
     if len(foreign) < 2 and len(silent) <= 0.75 * len(fired):
         return None
