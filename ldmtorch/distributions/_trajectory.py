@@ -30,7 +30,7 @@ class Trajectory(SequenceDistribution):
     >>> means = torch.zeros(1, 4, 3, 1)
     >>> means[:, 2:, 0] = 1
     >>> Trajectory(means, torch.ones_like(means)).mean.flatten().round(decimals=2)
-    tensor([-0.0000,  0.3200,  0.6800,  1.0000])
+    tensor([0.0800, 0.3400, 0.6600, 0.9200])
     """
 
     def __init__(

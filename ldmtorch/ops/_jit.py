@@ -1,31 +1,57 @@
 """Compiling Numba kernels, feeding them tensors and spreading them over threads."""
 
 import ctypes
+import inspect
 import os
+import sys
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core.dispatcher import Dispatcher
+from numba.core.types import unliteral
+from numba.extending import intrinsic
 from torch import Tensor
 
 # Below this many nanoseconds of work, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
 _TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
+_INTRINSIC = type(intrinsic(lambda typing: None))
+_INTERNAL: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, and is cached on disk if anywhere is writable."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    # Numba watches only the kernel's own file. Its name, which keys the cache, covers the files it draws on.
+    # DIGEST
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
         return numba.njit(**options)(function)
+
+
+@cache
+def _digest(name: str) -> str:
+    """A checksum of a module's source, and of the package's modules whose compiled functions it imports."""
+    module = sys.modules[name]
+    compiled = [value for value in vars(module).values() if isinstance(value, Dispatcher | _INTRINSIC)]
+    imported = sorted({value.__module__ for value in compiled} - {name})
+    parts = "".join(_digest(other) for other in imported if other.startswith("ldmtorch."))
+    return f"{zlib.crc32(Path(inspect.getfile(module)).read_bytes() + parts.encode()):08x}"
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
@@ -33,14 +59,22 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
     It does no reference counting, which would cost an atomic operation per array and call.
     """
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", **options)(function)
+    return _without_literals(numba.njit(forceinline=False, **_INTERNAL)(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A `subroutine` that is small enough to be copied into its callers."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", forceinline=True, **options)(function)
+    return _without_literals(numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def _without_literals(dispatcher: Any) -> Any:
+    """Stop Numba from compiling the function again for each constant that a caller passes."""
+    original = getattr(dispatcher, "get_call_template", None)
+    if original is not None:  # With NUMBA_DISABLE_JIT it is a plain function.
+        dispatcher.get_call_template = lambda kinds, keywords: original(
+            tuple(map(unliteral, kinds)), keywords
+        )
+    return dispatcher
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

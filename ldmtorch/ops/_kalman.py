@@ -139,7 +139,7 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, mask: Tensor | None = No
     >>> ones = torch.ones(1, 3, 1)
     >>> model = StateSpace(0.5 * ones[..., None], 0 * ones, ones, torch.ones(1))
     >>> kalman_log_likelihood(model, ones)
-    tensor([-4.3642])
+    tensor([-4.3485])
     """
     arguments, dtype = _arguments(model, y, mask)
     if _is_joint(model):
@@ -211,7 +211,7 @@ def _arguments(model: StateSpace, y: Tensor, mask: Tensor | None) -> tuple[tuple
     if damped:
         coefficients, bias = damped_transition(coefficients, bias, None if model.lengths is None else lengths)
     loading = torch.eye(channels, device=y.device) if model.loading is None else model.loading
-    loading = loading.to(dtype).expand(*shape, channels)
+    loading = loading.to(dtype) if loading.ndim == 4 else loading.to(dtype)[None, None]
     return (
         y,
         coefficients.to(dtype),

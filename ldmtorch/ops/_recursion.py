@@ -1,9 +1,12 @@
 """Time-varying linear recursions, and the covariances that they give to noise."""
 
+from types import ModuleType
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch.ops import _recursion_kernel, _scan
+from ldmtorch.ops import _full_recursion_kernel, _recursion_kernel, _scan
 from ldmtorch.ops._checks import check_lengths, check_tensor, working_dtype
 from ldmtorch.ops._dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch.ops._jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
@@ -68,8 +71,9 @@ def recursion_covariance(
     order = coefficients.shape[-1]
     if order == 0:
         arguments = _with_one_lag(*arguments)
-    compiled = is_compiled(variance) and not full
-    return (_recursion_covariance if compiled else _scan.covariance)(*arguments)[..., : order + 1]
+    return (_recursion_covariance if is_compiled(variance) else _scan.covariance)(*arguments)[
+        ..., : order + 1
+    ]
 
 
 def _prepare(
@@ -93,15 +97,20 @@ def _with_one_lag(
     return pad(coefficients, (0, 1)), drive, pad(initial, (0, 0, 0, 1)), lengths
 
 
+def _kernels(coefficients: Tensor, counts: np.ndarray) -> tuple[ModuleType, np.ndarray]:
+    """The kernels for these coefficients, and the cost of each task of the plain recursion."""
+    if coefficients.ndim == 5:
+        return _full_recursion_kernel, counts * coefficients.shape[2:].numel()
+    return _recursion_kernel, lane_work(counts, coefficients.shape[2], 15 * coefficients.shape[3])
+
+
 @define_op(lambda coefficients, inputs, initial, lengths: inputs.new_empty(inputs.shape))
 def _linear_recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
     counts = as_lengths(lengths, inputs.shape[1])
     out = new_output(inputs, counts)
     arrays = as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts, out.numpy()
-    if coefficients.ndim == 5:
-        run_parallel(_recursion_kernel.full_recursion, counts * coefficients.shape[2:].numel(), *arrays)
-    else:
-        run_parallel(_recursion_kernel.recursion, lane_work(counts, inputs.shape[2], 15), *arrays)
+    kernels, work = _kernels(coefficients, counts)
+    run_parallel(kernels.recursion, work, *arrays)
     return out
 
 
@@ -113,11 +122,8 @@ def _linear_recursion_gradient(
     outs = [new_output(coefficients, counts), new_output(inputs, counts), initial.new_empty(initial.shape)]
     arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts]
     arrays += [out.numpy() for out in outs]
-    if coefficients.ndim == 5:
-        work = counts * 3 * coefficients.shape[2:].numel()
-        run_parallel(_recursion_kernel.full_recursion_gradient, work, *arrays)
-    else:
-        run_parallel(_recursion_kernel.recursion_gradient, lane_work(counts, inputs.shape[2], 40), *arrays)
+    kernels, work = _kernels(coefficients, counts)
+    run_parallel(kernels.recursion_gradient, 3 * work, *arrays)
     return outs
 
 
@@ -130,7 +136,8 @@ def _recursion_covariance(coefficients: Tensor, variance: Tensor, initial: Tenso
     counts = as_lengths(lengths, variance.shape[1])
     out = new_output(variance, counts, _covariance_shape(coefficients))
     arrays = as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts, out.numpy()
-    run_parallel(_recursion_kernel.covariance, lane_work(counts, variance.shape[2], 50), *arrays)
+    kernels, work = _kernels(coefficients, counts)
+    run_parallel(kernels.covariance, 4 * work, *arrays)
     return out
 
 
@@ -142,7 +149,8 @@ def _recursion_covariance_gradient(
     outs = [new_output(coefficients, counts), new_output(variance, counts), initial.new_empty(initial.shape)]
     arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts]
     arrays += [out.numpy() for out in outs]
-    run_parallel(_recursion_kernel.covariance_gradient, lane_work(counts, variance.shape[2], 120), *arrays)
+    kernels, work = _kernels(coefficients, counts)
+    run_parallel(kernels.covariance_gradient, 10 * work, *arrays)
     return outs
 
 

@@ -65,61 +65,6 @@ def recursion_gradient(
 
 
 @subroutine
-def _recur_full(a: ndarray, x: ndarray, initial: ndarray, length: int, y: ndarray) -> None:
-    """y[t] = x[t] + sum_k a[t, :, :, k] @ y[t-1-k], for one sequence. `a` may have one frame for all."""
-    size, order = a.shape[2:]
-    for k in range(order):
-        for i in range(size):
-            y[order - 1 - k, i] = initial[k, i]
-    for t in range(length):
-        row = t if a.shape[0] > 1 else 0
-        for i in range(size):
-            value = np.float64(x[t, i])
-            for k in range(order):
-                for j in range(size):
-                    value += a[row, i, j, k] * y[order + t - 1 - k, j]
-            y[order + t, i] = value
-
-
-@kernel
-def full_recursion(
-    first: int, last: int, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray, out: ndarray
-) -> None:
-    size, order = a.shape[3:]
-    y = np.empty((order + out.shape[1], size))
-    for b in range(first, last):
-        _recur_full(a[b if a.shape[0] > 1 else 0], x[b], initial[b], lengths[b], y)
-        for t in range(lengths[b]):
-            for i in range(size):
-                out[b, t, i] = y[order + t, i]
-
-
-@kernel
-def full_recursion_gradient(
-    first: int, last: int, grad: ndarray, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray,
-    grad_a: ndarray, grad_x: ndarray, grad_initial: ndarray,
-) -> None:  # fmt: skip
-    size, order = a.shape[3:]
-    y = np.empty((order + x.shape[1], size))
-    for b in range(first, last):
-        own = a[b if a.shape[0] > 1 else 0]
-        _recur_full(own, x[b], initial[b], lengths[b], y)
-        owed = np.zeros((order + lengths[b], size))
-        for t in range(lengths[b] - 1, -1, -1):
-            row = t if own.shape[0] > 1 else 0
-            for i in range(size):
-                g = grad[b, t, i] + owed[order + t, i]
-                grad_x[b, t, i] = g
-                for k in range(order):
-                    for j in range(size):
-                        grad_a[b, t, i, j, k] = g * y[order + t - 1 - k, j]
-                        owed[order + t - 1 - k, j] += own[row, i, j, k] * g
-        for k in range(order):
-            for i in range(size):
-                grad_initial[b, k, i] = owed[order - 1 - k, i]
-
-
-@subroutine
 def _covary(
     a: ndarray, q: ndarray, initial: ndarray, b: int, d: int, count: int, length: int, c: ndarray
 ) -> None:

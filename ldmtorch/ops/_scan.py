@@ -111,7 +111,7 @@ def covariance(coefficients: Tensor, variance: Tensor, initial: Tensor, lengths:
     top = as_blocks(pad(fill_padding(coefficients, lengths).to(wide), (0, 1)))
     noise = fill_padding(variance, lengths).to(wide)
     full = coefficients.ndim == 5
-    noise = noise[:, :, None] if full else noise[..., None, None]
+    noise = 0.5 * (noise + noise.mT)[:, :, None] if full else noise[..., None, None]
     rows = state_covariance(top, noise, pad(initial.to(wide), (0, 0, 0, 1)))[..., : top.shape[3], :]
     lags = rows[:, :, 0].unflatten(-1, (-1, top.shape[3])).transpose(-1, -2) if full else rows[..., 0, :]
     return fill_padding(lags, lengths).to(variance.dtype).contiguous()

@@ -106,8 +106,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[A
     return builder.gep(array.data, [offset]), shape
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _constant(_INT64, range(LANES)), _repeat(builder, count, LANES))
+def _first_lanes(builder: Any, count: Any, lanes: int = LANES) -> Any:
+    return builder.icmp_signed("<", _constant(_INT64, range(lanes)), _repeat(builder, count, lanes))
 
 
 def _widen(builder: Any, value: Any) -> Any:
@@ -291,8 +291,11 @@ def total(typing: Any, vector: Any, count: Any) -> Any:
     """`total(vector, count)`: the sum of the first `count` lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kept = builder.select(_first_lanes(builder, values[1]), values[0], _constant(_DOUBLE, [0.0] * LANES))
-        return _call(builder, f"llvm.vector.reduce.fadd.v{LANES}f64", _DOUBLE, _DOUBLE(0.0), kept)
+        lanes = vector.lanes
+        kept = builder.select(
+            _first_lanes(builder, values[1], lanes), values[0], _constant(_DOUBLE, [0.0] * lanes)
+        )
+        return _call(builder, f"llvm.vector.reduce.fadd.v{lanes}f64", _DOUBLE, _DOUBLE(0.0), kept)
 
     return types.float64(vector, types.int64), lower
 
@@ -305,3 +308,48 @@ def product(typing: Any, vector: Any) -> Any:
         return _call(builder, f"llvm.vector.reduce.fmul.v{LANES}f64", _DOUBLE, _DOUBLE(1.0), values[0])
 
     return types.float64(vector), lower
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, lanes: Any) -> Any:
+    """`zeros(lanes)`: a vector with any constant number of lanes, for `read`."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    return Vector(lanes.literal_value)(lanes), lambda *_: _constant(_DOUBLE, [0.0] * lanes.literal_value)
+
+
+@intrinsic
+def out_of_line(typing: Any) -> Any:
+    """`out_of_line()`: compile the calling subroutine as written, without inlining or unrolling it.
+
+    Numba optimises a subroutine again inside every caller, so that either would multiply the compile time.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+
+    return types.none(), lower
+
+
+@intrinsic
+def read(typing: Any, address: Any, offset: Any, like: Any) -> Any:
+    """`read(pointer, offset, like)`: as many float64 values as `like` has lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(
+            builder.bitcast(builder.gep(values[0], [values[1]]), values[2].type.as_pointer()), align=8
+        )
+
+    return like(address, types.int64, like), lower
+
+
+@intrinsic
+def write(typing: Any, address: Any, offset: Any, vector: Any) -> Any:
+    """`write(pointer, offset, vector)`: the reverse of `read`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target = builder.bitcast(builder.gep(values[0], [values[1]]), values[2].type.as_pointer())
+        builder.store(values[2], target, align=8)
+
+    return types.none(address, types.int64, vector), lower

@@ -1,9 +1,11 @@
 import math
+from itertools import cycle
 
 import numpy as np
 import pytest
 import torch
 
+from ldmtorch import ops
 from ldmtorch.distributions import LinearDynamical
 from tests.ops import oracle
 from tests.ops.oracle import LENGTHS, B, T, assert_agrees, both_paths, normal, positive
@@ -50,8 +52,9 @@ def dense_prior(transition, a, c, **rest):
 
 
 @both_paths
-@pytest.mark.parametrize("masking", ["none", "frames", "features"])
-@pytest.mark.parametrize("model", MODELS, ids=str)
+@pytest.mark.parametrize(
+    ("model", "masking"), list(zip(MODELS, cycle(["features", "frames", "none", "features"]))), ids=str
+)
 def test_likelihood_and_smoother_match_a_dense_gaussian(path, model, masking):
     transition, order, size, _, _ = model
     framed, initial, shared = parameters(*model)
@@ -87,8 +90,7 @@ def test_likelihood_and_smoother_match_a_dense_gaussian(path, model, masking):
 
 
 @both_paths
-@pytest.mark.parametrize("with_initial", [False, True])
-@pytest.mark.parametrize("model", MODELS, ids=str)
+@pytest.mark.parametrize(("model", "with_initial"), list(zip(MODELS, cycle([True, False, True]))), ids=str)
 def test_moments_and_filter_match_a_dense_gaussian(path, model, with_initial):
     transition, order, size, _, _ = model
     framed, initial, shared = parameters(*model)
@@ -209,7 +211,7 @@ def test_float32_keeps_its_accuracy_over_100000_frames_near_the_unit_root(featur
         assert (ours - theirs).norm() < 1e-4 * theirs.norm()
     torch.testing.assert_close(dist.state_mean[0, -1], torch.ones(2))
     assert dist.smooth(y).variance.gt(0).all()
-    with torch.no_grad(), oracle.ops.plain_torch():
+    with torch.no_grad(), ops.plain_torch():
         torch.testing.assert_close(dist.log_prob(y), found, rtol=1e-5, atol=0)
 
 

@@ -1,0 +1,101 @@
+"""A bare view of a C-contiguous float64 array, for kernels that pass many small matrices around.
+
+A block is a pointer and a shape. It can be indexed by whole numbers, which must be in range and not negative.
+Numba's own arrays would do the same job, but every view of one compiles to ten times as much code.
+"""
+
+import operator
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model
+
+
+class Block(types.Type):
+    """The Numba type. Values have the attributes `data`, a pointer, and `shape`."""
+
+    def __init__(self, ndim: int) -> None:
+        self.ndim = ndim
+        super().__init__(name=f"block{ndim}d")
+
+
+@register_model(Block)
+class _BlockModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Block) -> None:
+        members = [("data", types.CPointer(types.float64)), ("shape", types.UniTuple(types.int64, kind.ndim))]
+        super().__init__(manager, kind, members)
+
+
+make_attribute_wrapper(Block, "data", "data")
+make_attribute_wrapper(Block, "shape", "shape")
+
+
+def _pack(context: Any, builder: Any, kind: Block, data: Any, shape: list[Any]) -> Any:
+    value = builder.insert_value(context.get_constant_undef(kind), data, 0)
+    return builder.insert_value(value, cgutils.pack_array(builder, shape), 1)
+
+
+@intrinsic
+def as_block(typing: Any, array: Any) -> Any:
+    """`as_block(array)`. The block does not keep the array alive, so the array must be an argument."""
+    if array.dtype != types.float64 or array.layout != "C":
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        return _pack(
+            context, builder, signature.return_type, source.data, cgutils.unpack_tuple(builder, source.shape)
+        )
+
+    return Block(array.ndim)(array), lower
+
+
+def _index_type(index: Any) -> Any:
+    return types.UniTuple(types.int64, len(index)) if isinstance(index, types.BaseTuple) else types.int64
+
+
+@infer_global(operator.getitem)
+class _GetItem(AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        block, index = arguments
+        if not isinstance(block, Block):
+            return None
+        left = block.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
+        return (Block(left) if left else types.float64)(block, _index_type(index))
+
+
+@infer_global(operator.setitem)
+class _SetItem(AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        block, index, _ = arguments
+        if isinstance(block, Block) and block.ndim == (
+            len(index) if isinstance(index, types.BaseTuple) else 1
+        ):
+            return types.none(block, _index_type(index), types.float64)
+        return None
+
+
+def _locate(builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
+    """The address of `block[index]`, and the shape that is left."""
+    is_tuple = isinstance(signature.args[1], types.BaseTuple)
+    indices = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
+    shape = cgutils.unpack_tuple(builder, builder.extract_value(values[0], 1))
+    offset = indices[0]
+    for axis in range(1, len(shape)):
+        offset = builder.mul(offset, shape[axis])
+        if axis < len(indices):
+            offset = builder.add(offset, indices[axis])
+    return builder.gep(builder.extract_value(values[0], 0), [offset]), shape[len(indices) :]
+
+
+@lower_builtin(operator.getitem, Block, types.Any)
+def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, shape = _locate(builder, signature, values)
+    return _pack(context, builder, signature.return_type, address, shape) if shape else builder.load(address)
+
+
+@lower_builtin(operator.setitem, Block, types.Any, types.float64)
+def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    builder.store(values[2], _locate(builder, signature, values)[0])

@@ -1,0 +1,158 @@
+"""The ops as citizens of PyTorch: other devices, higher derivatives, compilation, autocast and copies."""
+
+import copy
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ldmtorch import nn, ops
+from ldmtorch.distributions import Autoregressive, LinearDynamical, Trajectory
+
+# A constructor, and the shapes of its tensors after [B, T]. All have two features.
+FAMILIES = {
+    "autoregressive": (Autoregressive, [(2, 2), (2,), (2,)]),
+    "full autoregressive": (
+        lambda a, c, q, **options: Autoregressive.full(a, c, q.diag_embed(), **options),
+        [(2, 2, 1), (2,), (2,)],
+    ),
+    "trajectory": (Trajectory, [(3, 2), (3, 2)]),
+    "damped": (LinearDynamical.critically_damped, [(2,), (2,), (2,), (2,)]),
+    "loading": (LinearDynamical, [(3, 2), (3,), (3,), (2,), (2, 3)]),
+}
+every_family = pytest.mark.parametrize("family", FAMILIES)
+LAYERS = {
+    "ARHMM": lambda: nn.ARHMM(4, 3),
+    "CriticallyDampedLDM": lambda: nn.CriticallyDampedLDM(4, 3),
+    "LDM": lambda: nn.LDM(4, 3, latent_features=2),
+    "TrajectoryHMM": lambda: nn.TrajectoryHMM(4, 3),
+}
+every_layer = pytest.mark.parametrize("name", LAYERS)
+
+
+def arguments(family, batch=2, frames=5, device="cpu"):
+    """y, and then the constructor's tensors."""
+    shapes = [(2,), *FAMILIES[family][1]]
+    tensors = [0.2 + 0.5 * torch.rand(batch, frames, *shape, dtype=torch.float64) for shape in shapes]
+    return [tensor.to(device).requires_grad_() for tensor in tensors]
+
+
+def everything(family, lengths, y, *parameters):
+    dist = FAMILIES[family][0](*parameters, lengths=lengths)
+    results = [dist.log_prob(y), dist.mean, dist.variance]
+    return results + ([dist.smooth(y).mean, dist.filter(y).variance] if hasattr(dist, "smooth") else [])
+
+
+def total(results):
+    return sum(result.square().sum() for result in results)
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.calls.append((op, args))
+        return op(*args, **(kwargs or {}))
+
+
+@every_family
+def test_other_devices_never_synchronise_and_take_logarithmic_depth(family):
+    # A meta tensor has no values, so any attempt to read one on the host raises.
+    y, *parameters = arguments(family, device="meta")
+    lengths = torch.tensor([5, 2], device="meta")
+    sample = FAMILIES[family][0](*parameters, lengths=lengths).rsample()
+    total([sample, *everything(family, lengths, y, *parameters)]).backward()
+    assert all(tensor.grad.shape == tensor.shape for tensor in (y, *parameters))
+
+    counts = []
+    for frames in (16, 256):
+        with torch.no_grad(), ops.plain_torch(), Recorder() as recorder:
+            everything(family, None, *arguments(family, 1, frames))
+        counts.append(len(recorder.calls))
+    assert counts[1] < 2.5 * counts[0]
+
+
+@every_family
+def test_second_derivatives_match_finite_differences(family):
+    def gradient(tensors, create_graph):
+        loss = total(everything(family, torch.tensor([5, 2]), *tensors))
+        return torch.autograd.grad(loss, tensors, create_graph=create_graph)
+
+    tensors = arguments(family)
+    direction = [torch.randn_like(tensor) for tensor in tensors]
+    found = torch.autograd.grad(gradient(tensors, True), tensors, direction)
+    ahead, behind = (
+        gradient([tensor + step * way for tensor, way in zip(tensors, direction, strict=True)], False)
+        for step in (1e-6, -1e-6)
+    )
+    expected = [(a - b) / 2e-6 for a, b in zip(ahead, behind, strict=True)]
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+@every_family
+def test_function_transforms_work(family):
+    def log_prob(y, *parameters):
+        return FAMILIES[family][0](*(tensor[None] for tensor in parameters)).log_prob(y[None])[0]
+
+    y, *parameters = arguments(family)
+    expected = torch.autograd.grad(FAMILIES[family][0](*parameters).log_prob(y).sum(), parameters[0])[0]
+    torch.testing.assert_close(torch.vmap(torch.func.grad(log_prob, 1))(y, *parameters), expected)
+
+
+@every_family
+def test_every_operator_passes_opcheck(family):
+    with Recorder() as recorder:
+        total(everything(family, torch.tensor([5, 2]), *arguments(family))).backward()
+    ours = {op: args for op, args in recorder.calls if op.namespace == "ldmtorch"}
+    assert len(ours) >= 4
+    for op, args in ours.items():
+        wants_grad = "gradient" not in op.name()
+        args = [
+            value.detach().requires_grad_(wants_grad and value.is_floating_point())
+            if torch.is_tensor(value)
+            else value
+            for value in args
+        ]
+        torch.library.opcheck(
+            op, args, test_utils=("test_schema", "test_autograd_registration", "test_faketensor")
+        )
+
+
+@every_family
+@pytest.mark.parametrize(("batch", "frames", "lengths"), [(2, 3, [0, 0]), (2, 0, None), (0, 3, None)])
+def test_nothing_to_observe_gives_zeros(family, batch, frames, lengths):
+    tensors = arguments(family, batch, frames)
+    results = everything(family, None if lengths is None else torch.tensor(lengths), *tensors)
+    assert results[0].shape == (batch,)
+    assert all(value.eq(0).all() for value in (*results, *torch.autograd.grad(results[0].sum(), tensors)))
+
+
+def layer_loss(layer, context, y, lengths):
+    dist = layer(context, lengths)
+    return (dist.mean - y).square().sum() - dist.log_prob(y).sum()
+
+
+@every_layer
+def test_layers_compile_into_one_graph(name):
+    layer = LAYERS[name]().double()
+    data = torch.randn(2, 6, 4).double(), torch.randn(2, 6, 3).double(), torch.tensor([6, 3])
+    torch.compiler.reset()
+    found = torch.compile(layer_loss, fullgraph=True, backend="aot_eager")(layer, *data)
+    expected = layer_loss(copied := copy.deepcopy(layer), *data)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(found, [*layer.parameters()]),
+        torch.autograd.grad(expected, [*copied.parameters()]),
+    )
+
+
+@every_family
+def test_half_precision_is_computed_in_full_under_autocast(family):
+    halves = [tensor.detach().bfloat16().requires_grad_() for tensor in arguments(family)]
+    with torch.autocast("cpu", torch.bfloat16):
+        found = everything(family, None, *halves)[:2]
+    expected = everything(family, None, *(tensor.double() for tensor in halves))[:2]
+    torch.testing.assert_close(found, [value.float() for value in expected])
+    assert all(grad.isfinite().all() for grad in torch.autograd.grad(total(found), halves))
