@@ -1,7 +1,9 @@
 """Charts that set runs side by side. A run is known by its colour and its number in the table."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,36 +12,53 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 from ldmtorch.report._canvas import colour, picture
 from ldmtorch.report._entry import Entry
 
-_SIZE = (4.6, 3.3)
+_SIZE, _BADGE_POINTS = (4.6, 3.3), 13
 _COSTS = {"parameters": "parameters", "train_seconds": "training time (s)"}
 _CURVES = {
     "validation_mcd": "validation MCD (dB)",
     "validation_log_likelihood": "validation log likelihood (nats a frame)",
-    "train_log_likelihood": "training log likelihood (nats a frame)",
 }
 
 
-def _badge(axes: Axes, x: float, y: float, index: int) -> None:
-    axes.plot(x, y, "o", markersize=13, color=colour(index), markeredgecolor="white", zorder=3 + 2 * index)
-    axes.text(
-        x, y, str(index + 1), color="white", size=7.5, ha="center", va="center_baseline", zorder=4 + 2 * index
-    )
+def _label_points(axes: Axes, points: Mapping[int, tuple[float, float]]) -> None:
+    """Mark each run's point, and tie its numbered badge to it from the nearest free place."""
+    box = _BADGE_POINTS / (0.78 * 72 * np.array(_SIZE))  # a badge, as a fraction of the axes
+    axes.autoscale_view()
+    dots = (axes.transScale + axes.transLimits).transform(list(points.values()))
+    taken = list(dots)
+    steps = sorted(itertools.product(range(-3, 4), repeat=2), key=lambda step: (np.hypot(*step), -step[0]))
+    for index, dot in zip(points, dots, strict=True):
+        places = [dot + 1.1 * box * step for step in steps]
+        free = (
+            place
+            for place in places
+            if np.all(abs(place - 0.5) < 0.5 - box / 3)
+            and all(np.hypot(*(place - other) / box) >= 1 for other in taken)
+        )
+        taken.append(place := next(free, dot))
+        thread = np.stack([dot, place], axis=1)
+        style: dict[str, Any] = {"transform": axes.transAxes, "color": colour(index)}
+        axes.plot(*thread, "o-", linewidth=0.5, markersize=4.5, zorder=3, **style)
+        axes.plot(*place, "o", markersize=_BADGE_POINTS, markeredgecolor="white", zorder=4, **style)
+        style["color"] = "white"
+        axes.text(
+            place[0], place[1], str(index + 1), size=7, ha="center", va="center_baseline", zorder=5, **style
+        )
 
 
 def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
     """Distortion against size and against time. Returns each picture's description."""
     drawn = {}
     for key, label in _COSTS.items():
-        points = [(n, x, y) for n, e in enumerate(entries) if (x := e.value(key)) and (y := e.value("mcd"))]
+        points = {n: (x, y) for n, e in enumerate(entries) if (x := e.value(key)) and (y := e.value("mcd"))}
         if not points:
             continue
         with picture(path := folder / f"mcd-{key}.png", *_SIZE) as figure:
             axes = figure.add_subplot(xscale="log", xlabel=label, ylabel="test MCD (dB)")
-            for index, x, y in points:
-                if interval := entries[index].interval("mcd"):
-                    axes.vlines(x, interval.low, interval.high, color=colour(index), linewidth=1)
-                _badge(axes, x, y, index)
-            costs = [x for _, x, _ in points]
+            for index, (x, y) in points.items():
+                _, low, high = entries[index].interval("mcd") or (y, y, y)
+                axes.plot([x, x], [low, high], color=colour(index), linewidth=1)
+            costs = [x for x, _ in points.values()]
             axes.set_xlim(min(costs) / 2, max(costs) * 2)
             axes.xaxis.set_major_locator(
                 LogLocator(subs=(1, 2, 5) if max(costs) < 100 * min(costs) else (1,))
@@ -49,6 +68,7 @@ def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
             axes.xaxis.set_major_formatter(EngFormatter(sep="") if key == "parameters" else plain)
             axes.margins(y=0.1)
             axes.grid()
+            _label_points(axes, points)
         drawn[path] = f"Test MCD against {label}"
     return drawn
 
@@ -72,12 +92,15 @@ def draw_learning_curves(entries: Sequence[Entry], folder: Path) -> dict[Path, s
             axes = figure.add_subplot(xlabel="epoch or EM pass", ylabel=label)
             for index, curve in curves.items():
                 axes.plot(*curve.T, color=colour(index))
-                _badge(axes, curve[-1, 0], curve[-1, 1], index)
-            # The first steps can lie far enough off to flatten all the rest.
-            settled = np.concatenate([curve[len(curve) // 8 :, 1] for curve in curves.values()])
-            if margin := 0.12 * np.ptp(settled):
-                axes.set_ylim(settled.min() - margin, settled.max() + margin)
+            values = np.concatenate([curve[:, 1] for curve in curves.values()])
+            ends = [curve[-1, 1] for curve in curves.values()]
+            # Early steps can lie far enough off to flatten all the rest.
+            off = abs(values - np.median(ends))
+            shown = np.append(values[off <= max(12 * np.median(off), 0.1 * abs(np.median(ends)))], ends)
+            if margin := 0.1 * np.ptp(shown):
+                axes.set_ylim(shown.min() - margin, shown.max() + margin)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             axes.grid()
+            _label_points(axes, {index: tuple(curve[-1]) for index, curve in curves.items()})
         drawn[path] = f"The {label} in training"
     return drawn

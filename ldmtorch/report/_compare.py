@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ldmtorch._files import StrPath, write_json, write_text
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.report import _page
-from ldmtorch.report._canvas import colour, picture
+from ldmtorch.report._canvas import colour
 from ldmtorch.report._charts import draw_costs, draw_learning_curves
 from ldmtorch.report._entry import Entry
 from ldmtorch.report._page import ASSETS, Card
@@ -22,9 +22,8 @@ from ldmtorch.report._pictures import (
     RANGE_DECIBELS,
     SIGMAS,
     TOP_HERTZ,
-    draw_band,
-    mark_phones,
     spectrogram,
+    write_band_card,
     write_spectrogram,
 )
 from ldmtorch.report._scores import open_runs
@@ -34,7 +33,6 @@ from ldmtorch.training import test
 
 _MARKER = "written-by-ldmtorch.txt"
 _UTTERANCES = 3
-_BAND_COEFFICIENTS, _BAND_SECONDS = (1, 6), 1.0
 
 
 def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
@@ -61,12 +59,12 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
         if not (run.root / "metrics.json").is_file():
             test(run.root)
     entries = [Entry(run) for run in tqdm(opened, desc="Reading runs", unit="run", delay=3)]
-    mismatches = [reason for entry in entries[1:] for reason in entry.mismatches(entries[0])]
+    mismatches = [entry.mismatches(entries[0]) for entry in entries]
     with _new_assets(root) as folder:
         names = _shown_utterances(entries)
         clips = {name: _clips(entries, name, folder / f"speech{n}") for n, name in enumerate(names, 1)}
         sections = [
-            _page.scores_table(entries, comparable=not mismatches),
+            _page.scores_table(entries, comparable=not any(mismatches)),
             _page.differences_table(entries),
             _page.charts("Distortion against size and time", entries, draw_costs(entries, folder)),
             _page.charts("Learning curves", entries, draw_learning_curves(entries, folder)),
@@ -81,10 +79,14 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
                 "Trajectories",
                 f"Natural mel-cepstra in black, over each system's mean and a band of {SIGMAS} standard "
                 "deviations. A band of the right width holds 87% of the frames.",
-                {name: cards for name in names[:1] if (cards := _bands(entries, name, folder))},
+                _bands(entries, names, folder),
             ),
         ]
-    cautions = [*mismatches, *(reason for entry in entries for reason in entry.missing)]
+    affected: dict[str, list[str]] = {}
+    for entry, reasons in zip(entries, mismatches, strict=True):
+        for reason in (*reasons, *entry.missing):
+            affected.setdefault(reason, []).append(entry.name)
+    cautions = [f"{', '.join(whose)}: {reason}" for reason, whose in affected.items()]
     results = {entry.name: entry.metrics for entry in entries}
     write_json(root / "results.json", results)
     write_text(root / "index.html", _page.page(cautions, sections))
@@ -155,7 +157,7 @@ def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
         try:
             sounds.append((entry.name, index, *read_audio(entry.run.root / "test" / f"{name}.wav")))
         except InputError:
-            entry.missing.append(f"{entry.name} has no audio of {name}: run `ldmtorch test` on it again")
+            entry.missing.append(f"no audio of {name} (run `ldmtorch test` again)")
     pictures = [spectrogram(wave, rate) for _, _, wave, rate in sounds]
     cards = []
     for (title, place, wave, rate), decibels in zip(sounds, pictures, strict=True):
@@ -166,26 +168,14 @@ def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
     return cards
 
 
-def _bands(entries: Sequence[Entry], name: str, folder: Path) -> list[Card]:
-    """Each run's trajectory bands for one utterance, on the same axes."""
-    views = {
-        index: View(entry.voice, entry.corpus[name])
-        for index, entry in _having(entries, name).items()
-        if entry.voice is not None and entry.corpus is not None
-    }
-    cards = []
-    for index, view in tqdm(views.items(), desc="Drawing", unit="run", delay=3):
-        frames = view.excerpt(_BAND_SECONDS)
-        coefficients = [each for each in _BAND_COEFFICIENTS if each < view.settings.num_mcep]
-        with picture(path := folder / f"band-{index + 1}.png", 4.6, 3.1) as figure:
-            panels = figure.subplots(len(coefficients), sharex=True, squeeze=False)[:, 0]
-            for axes, coefficient in zip(panels, coefficients, strict=True):
-                draw_band(axes, view, coefficient, frames, colour(index))
-                mark_phones(axes, view, frames, names=axes is panels[0], size=7)
-                natural = view.natural[frames, coefficient]
-                if margin := 0.3 * np.ptp(natural):
-                    axes.set_ylim(natural.min() - margin, natural.max() + margin)
-            panels[0].set_title(" ", size=4)  # room for the phones
-            panels[-1].set_xlabel("time (s)")
-        cards.append(Card(entries[index].name, index, path))
+def _bands(entries: Sequence[Entry], names: Sequence[str], folder: Path) -> dict[str, list[Card]]:
+    """Each run's trajectory bands, for the first of `names` that it was tested on."""
+    cards: dict[str, list[Card]] = {}
+    for index, entry in enumerate(tqdm(entries, desc="Drawing", unit="run", delay=3)):
+        if entry.voice is None or entry.corpus is None or entry.scores is None:
+            continue
+        name = next(name for name in names if name in entry.scores.frames)
+        path = folder / f"band-{index + 1}.png"
+        write_band_card(path, View(entry.voice, entry.corpus[name]), colour(index))
+        cards.setdefault(name, []).append(Card(entry.name, index, path))
     return cards

@@ -30,7 +30,7 @@ class Entry:
             lambda: Scores(run.root / "test" / "utterances.json"), "intervals or audio"
         )
         self.corpus: Corpus | None = self._attempt(
-            run.corpus, "natural speech or trajectory band", "its corpus has moved or changed"
+            run.corpus, "natural speech or trajectory band", "the corpus has moved or changed"
         )
         self.voice: Voice | None = self._attempt(run.voice, "trajectory band")
         self.history: list[dict[str, float]] = self._attempt(run.history, "learning curve") or []
@@ -41,7 +41,7 @@ class Entry:
         except InputError as error:
             # The page is for sharing, so it gives a run's name and not its path.
             cause = error.problems[0].replace(str(self.run.root), self.name)
-            self.missing.append(f"{self.name} has no {lost}: {reason or cause}")
+            self.missing.append(f"no {lost} ({reason or cause})")
             return None
 
     def value(self, metric: str) -> float | None:
@@ -69,15 +69,15 @@ class Entry:
 
     def mismatches(self, first: "Entry") -> list[str]:
         """The reasons why this run's scores do not measure the same thing as those of `first`."""
-        found, both = [], f"{self.name} and {first.name}"
+        found = []
         if self.scores and first.scores and not self.pairs_with(first):
             ours, theirs = self.scores.frames, first.scores.frames
             found.append(
-                f"{both} used different test sets ({len(ours)} and {len(theirs)} utterances, of which "
-                f"{len(ours.items() & theirs.items())} agree in name and length), so they are not paired"
+                f"not paired with {first.name}, having different test sets ({len(ours)} and {len(theirs)} "
+                f"utterances, of which {len(ours.items() & theirs.items())} agree in name and length)"
             )
         if difference := self._feature_difference(first):
-            found.append(f"{both} used different features ({difference}), so their scores are not comparable")
+            found.append(f"not comparable with {first.name}, having different features ({difference})")
         return found
 
     def _feature_difference(self, first: "Entry") -> str | None:

@@ -10,6 +10,7 @@ from ldmtorch.report._entry import Entry
 from ldmtorch.report._scores import RESAMPLES
 
 ASSETS = "assets"
+_ENOUGH_UTTERANCES = 20
 GENERATOR = '<meta name="generator" content="ldmtorch compare">'
 
 
@@ -33,20 +34,23 @@ _COLUMNS = (
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; margin: 0 auto; padding: 16px;
-       max-width: 1240px; overflow-wrap: anywhere }
+       max-width: 1360px; overflow-wrap: anywhere }
 h1 { font-size: 1.6em; margin: .4em 0 } h2 { font-size: 1.2em; margin: 1.8em 0 .3em }
 h3 { font-size: 1em; margin: 1.2em 0 .5em } p { color: #555; max-width: 62em; margin: .4em 0 .8em }
 .warning { color: inherit; background: #fff4d6; border-left: 4px solid #d99a00; padding: .5em .8em }
-.scroll { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .35em .65em; text-align: right; border-bottom: 1px solid #e2e2e2; vertical-align: top;
+/* A shadow on the right shows that a table goes on; the white patch covers it at the end. */
+.scroll { overflow-x: auto; background: linear-gradient(#fff, #fff) right / 16px 100% no-repeat local,
+          linear-gradient(to left, #0004, #0000) right / 14px 100% no-repeat scroll }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { padding: .35em .55em; text-align: right; border-bottom: 1px solid #e2e2e2; vertical-align: top;
          white-space: nowrap }
 thead th { border-bottom: 2px solid #888 } small { display: block; color: #666; font-weight: normal }
 tr > :first-child { text-align: left; position: sticky; left: 0; background: #fff; padding-left: 0 }
 tbody th { font-weight: 500 }
-tbody th .run { width: max-content; max-width: min(22em, 42vw); white-space: normal }
+tbody th .run { width: max-content; max-width: min(14em, 46vw); white-space: normal }
 .best, .better, .worse { font-weight: 700 } .better { color: #08703c } .worse { color: #b3202c }
 .run { display: flex; gap: .4em; align-items: baseline }
-.run b { flex: none; width: 1.7em; border-radius: 1em; color: #fff; font-size: .8em; line-height: 1.7em;
+.run b { flex: none; width: 1.9em; border-radius: 1em; color: #fff; font-size: .8em; line-height: 1.9em;
          text-align: center }
 .key { display: flex; flex-wrap: wrap; gap: .2em 1.2em; margin: .6em 0 }
 .grid { display: grid; gap: 16px; grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr));
@@ -121,10 +125,12 @@ def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
             f"<td>{_duration(entry.value('train_seconds'))}</td>",
         ]
         rows.append(_row(entry, index, [*cells, _cell(entry.value("utterances"), ".0f")]))
+    few = any(entry.scores and len(entry.scores.frames) < _ENOUGH_UTTERANCES for entry in entries)
     return (
         f"<h2>Scores</h2><p>Under each score is its 95% interval, from {RESAMPLES:,} bootstrap resamples of "
         "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
         "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra.</p>"
+        + f"<p>With fewer than {_ENOUGH_UTTERANCES} utterances, intervals come out too narrow.</p>" * few
         + _table([*_heads(), "Parameters", "Training", "Tested on<small>utterances</small>"], rows)
     )
 

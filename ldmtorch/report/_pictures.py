@@ -10,13 +10,14 @@ from matplotlib.image import imsave
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ldmtorch._files import write_bytes
-from ldmtorch.report._canvas import COLOURS
+from ldmtorch.report._canvas import COLOURS, picture
 from ldmtorch.report._view import Latents, View
 from ldmtorch.speech import VocoderSettings, spectral_envelope
 
 SIGMAS = 1.5
 TOP_HERTZ, RANGE_DECIBELS = 8000, 70
 _ROWS, _MAX_COLUMNS = 200, 1000
+_CARD_COEFFICIENTS, _CARD_SECONDS = (1, 6), 1.0
 _SPECTRUM_STEP = 2  # frames between the lines of a running spectrum
 _SECONDS_PER_DECIBEL = 0.0008
 
@@ -64,6 +65,23 @@ def draw_band(axes: Axes, view: View, coefficient: int, frames: slice, colour: s
     axes.plot(times, mean, color=colour, label="mean")
     axes.plot(times, natural, color="black", lw=0.9, label="natural")
     axes.set_ylabel(f"c{coefficient}")
+
+
+def write_band_card(path: Path, view: View, colour: str) -> None:
+    """A small picture of two bands. The recording alone sets its axes, so that systems can be compared."""
+    frames = view.excerpt(_CARD_SECONDS)
+    coefficients = [each for each in _CARD_COEFFICIENTS if each < view.settings.num_mcep]
+    with picture(path, 4.6, 3.1) as figure:
+        figure.set_layout_engine("none")
+        margins = {"left": 0.14, "right": 0.97, "bottom": 0.15, "top": 0.93, "hspace": 0.1}
+        panels = figure.subplots(len(coefficients), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
+        for axes, coefficient in zip(panels, coefficients, strict=True):
+            draw_band(axes, view, coefficient, frames, colour)
+            mark_phones(axes, view, frames, names=axes is panels[0], size=7)
+            natural = view.natural[frames, coefficient]
+            if margin := 0.3 * np.ptp(natural):
+                axes.set_ylim(natural.min() - margin, natural.max() + margin)
+        panels[-1].set_xlabel("time (s)")
 
 
 def draw_running_spectra(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldmtorch.distributions import LinearDynamical
 from ldmtorch.models import Script
+from ldmtorch.ops import plain_torch
 from ldmtorch.speech import Utterance, VocoderSettings
 from ldmtorch.voice import Voice
 
@@ -38,7 +39,8 @@ class View:
         self._shift, self._scale = model.feature_mean[:size], model.feature_std[:size]
         self.natural = np.array(utterance.features.mcep)
         self.mean = self._in_units(self._distribution.mean)
-        self.stddev = (self._distribution.stddev[0] * self._scale).numpy()
+        with plain_torch():  # For one utterance, quicker than compiling kernels that training never uses.
+            self.stddev = (self._distribution.stddev[0] * self._scale).numpy()
         self.times = np.arange(len(self.natural)) * VocoderSettings.frame_period
 
     def _in_units(self, scored: Tensor) -> np.ndarray:

@@ -62,7 +62,7 @@ def test_names_stay_text(work):
 
 def test_without_the_corpus_the_table_and_the_audio_remain(work):
     shutil.rmtree(work / "corpus")
-    with pytest.warns(InputWarning, match="its corpus has moved"):
+    with pytest.warns(InputWarning, match="plain, hybrid: .*corpus has moved"):
         compare([work / "plain", work / "hybrid"], work / "out")
     page = Page(work / "out")
     assert page.tags.count("table") == 2 and page.tags.count("audio") == 2 * 2
@@ -74,7 +74,7 @@ def test_metrics_alone_make_a_table(work):
         shutil.rmtree(work / folder)
     for name in ("voice.safetensors", "history.csv"):
         (work / "plain" / name).unlink()
-    with pytest.warns(InputWarning, match="plain has no"):
+    with pytest.warns(InputWarning, match="plain: no "):
         results = compare([work / "plain"], work / "out")
     assert f"{results['plain']['mcd']:.3f}" in Page(work / "out").text
     assert str(work) not in (work / "out" / "index.html").read_text()
