@@ -1,0 +1,56 @@
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+from ldmtorch._config_files import read_config
+from ldmtorch.errors import InputError
+from ldmtorch.speech import Corpus, read_audio, write_audio
+from tests import tiny
+
+RECIPE = Path(__file__).parents[2] / "recipes" / "hurricane" / "run.py"
+NAMES = {"herald_001": 4, "herald_002": 6, "hvd_001": 2, "hvd_002": 8, "mrt_001": 8}
+
+
+def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, capsys):
+    sample, out = corpora / "ljspeech_sample", tmp_path / "out"
+    (tmp_path / "labels").mkdir()
+    for name, number in NAMES.items():
+        wave, rate = read_audio(sample / "wav" / f"LJ001-000{number}.wav", 48_000)
+        write_audio(tmp_path / "wav" / name.split("_")[0] / f"{name}.wav", wave, rate)
+        shutil.copy(
+            sample / "label_state_align" / f"LJ001-000{number}.lab", tmp_path / "labels" / f"{name}.lab"
+        )
+    (tmp_path / "merlin_ff.yaml").write_text(json.dumps(tiny.config("Regression")))
+    options = {
+        "audio": tmp_path / "wav",
+        "labels": tmp_path / "labels",
+        "questions": corpora / "questions" / "questions-unilex_dnn_600.hed",
+        "out": out,
+        "validation": 1,
+        "test": 1,
+        "systems": tmp_path / "merlin_ff.yaml",
+        "set": "trainer.max_epochs=1",
+    }
+    main, arguments = runpy.run_path(RECIPE)["main"], [f"--{key}={value}" for key, value in options.items()]
+    main(arguments)
+    corpus, run = Corpus(out / "corpus"), out / "runs" / "merlin_ff"
+    assert (corpus.settings.sample_rate, corpus.settings.num_mcep, corpus.settings.num_bap) == (16_000, 40, 1)
+    splits = [list(corpus.splits[split]) for split in ("train", "validation", "test")]
+    assert splits == [["herald_001", "herald_002"], ["hvd_001"], ["hvd_002"]]
+    assert len((run / "history.csv").read_text().splitlines()) == 2
+    ours = json.loads((out / "results.json").read_text())["merlin_ff"]["mcd_singh"]
+    assert capsys.readouterr().out.splitlines()[-2].split()[:3] == ["merlin_ff", f"{ours:.2f}", "3.71"]
+
+    trained = (run / "voice.safetensors").stat().st_mtime_ns
+    main(arguments)
+    assert (run / "voice.safetensors").stat().st_mtime_ns == trained
+    with pytest.raises(InputError, match="no recording's name begins with lombard"):
+        main([*arguments, "--sets=lombard"])
+
+
+def test_the_default_systems_are_shipped():
+    options = runpy.run_path(RECIPE)["parse"](["--audio=wav", "--labels=labels"])
+    assert options.test == 100 and all("model" in read_config(name) for name in options.systems)
