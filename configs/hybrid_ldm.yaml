@@ -1,16 +1,19 @@
-# A critically damped LDM under networks at the rates of phones and sub-phones.
+# A critically damped LDM under networks at the rates of phones, sub-phones and frames.
 model:
   class_path: ldmtorch.training.NeuralSystem
   init_args:
     phone_network:
-      class_path: ldmtorch.nn.FeedForwardLSTM
-      init_args: {before: [256], recurrent: [128], after: [], bidirectional: true, residual: true, dropout: 0.2}
-    segment_network:
       class_path: ldmtorch.nn.FeedForward
-      init_args: {hidden_features: [256, 256, 256], residual: true, dropout: 0.1}
+      init_args: {hidden_features: [256, 256], residual: true, dropout: 0.15}
+    segment_network:
+      class_path: ldmtorch.nn.FeedForwardLSTM
+      init_args: {before: [192], recurrent: [96], after: [192], bidirectional: true, residual: true, dropout: 0.05}
+    frame_network:
+      class_path: ldmtorch.nn.FeedForward
+      init_args: {hidden_features: [128]}
     layer: {class_path: ldmtorch.CriticallyDampedLDM}
-    answer_dropout: 0.1
+    answer_dropout: 0.05
     learning_rate: 0.003
 trainer:
-  max_epochs: 20
+  max_epochs: 16
   gradient_clip_val: 1.0

@@ -6,7 +6,7 @@ model:
       class_path: ldmtorch.nn.FeedForward
       init_args: {hidden_features: [1024, 1024, 1024, 1024, 1024, 1024]}
     layer: {class_path: ldmtorch.nn.Regression}
-    answer_dropout: 0.1
+    answer_dropout: 0.05
     target_weight: 1.0
     likelihood_weight: 0.0
     distortion_weight: 0.0
@@ -14,5 +14,5 @@ model:
     voicing_weight: 0.03
     learning_rate: 0.001
 trainer:
-  max_epochs: 15
+  max_epochs: 12
   gradient_clip_val: 1.0

@@ -6,7 +6,7 @@ model:
       class_path: ldmtorch.nn.FeedForwardLSTM
       init_args: {before: [512], recurrent: [384, 384, 384], after: [512], residual: true}
     layer: {class_path: ldmtorch.nn.Regression}
-    answer_dropout: 0.1
+    answer_dropout: 0.05
     target_weight: 1.0
     likelihood_weight: 0.0
     distortion_weight: 0.0

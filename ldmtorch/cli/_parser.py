@@ -150,6 +150,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--text", metavar="FILE", help="transcripts: also count word errors (extra: asr)")
     parser.add_argument("--recognizer", metavar="NAME", help="for --text (default: openai/whisper-small)")
+    parser.add_argument("--pack", action="store_true", help="recognise short files 30 s at a time, for speed")
     parser.add_argument("--preset", metavar="NAME", help="the features to compare (default: merlin)")
     parser.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
 

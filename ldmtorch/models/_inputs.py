@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
         return self.num_phones * (self.durations.shape[2] if rate == "segment" else 1)
 
     def index(self, source: str, rate: str) -> Tensor:
-        """For each row at `rate`, the row at the slower rate `source` that holds it, in the flattened batch."""
+        """For each row at `rate`, the row at the slower `source` rate that holds it, over the batch."""
         batch, phones, states = self.durations.shape
         device = self.durations.device
         if rate == "frame":
@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
         return segments // states if source == "phone" else segments
 
     def timing(self, rate: str) -> Tensor:
-        """What durations add at `rate`, `[B, rows, timing_features(rate, S)]`, centred and of about unit size.
+        """What durations add at `rate`, `[B, rows, timing_features(rate, S)]`, centred and near unit size.
 
         Counts of frames enter as logarithms: on a linear scale the long silences flatten all the phones.
         """

@@ -71,7 +71,7 @@ def build_module(spec: Spec, classes: Iterable[type[nn.Module]], *sizes: int) ->
     cls = _OURS.get(path) or {cls.__name__: cls for cls in classes}.get(path.rpartition(".")[2])
     if cls is None:
         raise InputError(
-            f"class_path {path}: not one of ldmtorch's classes; pass the class to Voice.load(..., classes=[...])"
+            f"class_path {path}: not a class of ldmtorch's; pass it to Voice.load(..., classes=[...])"
         )
     try:
         return cls(*sizes, **spec["init_args"])

@@ -106,7 +106,7 @@ class FeedForwardLSTM(nn.Module):
     def _forward_repeated(
         self, rows: Tensor, index: Tensor, extra: Tensor, lengths: Tensor | None, memory: Memory | None
     ) -> Tensor:
-        """Run on `cat([rows[index], extra])`, projecting each of `rows` `[N, F]` once however often it repeats.
+        """Run on `cat([rows[index], extra])`, projecting each of `rows` `[N, F]` only once.
 
         `memory` carries the LSTM states from one call to the next.
         """

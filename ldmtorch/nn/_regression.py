@@ -52,7 +52,7 @@ class Regression(nn.Module):
     def forward(
         self, context: Tensor, lengths: Tensor | None = None, *, durations: Tensor | None = None
     ) -> Trajectory:
-        """Map `context` `[B, T, F]`, or one row for each of `durations` `[B, segments]`, to a distribution."""
+        """Map `context` `[B, T, F]`, or one row for each of `durations` `[B, N]`, to a distribution."""
         if context.ndim != 3 or context.shape[-1] != self.in_features:
             raise ValueError(f"context must be [B, T, {self.in_features}], got {list(context.shape)}")
         means = self.linear(context).unflatten(-1, self.target_std.shape) * self.target_std
@@ -64,18 +64,17 @@ class Regression(nn.Module):
         return Trajectory(means, variances, self._windows, lengths, validate_args=False)
 
     def target_error(self, prediction: Trajectory, y: Tensor) -> Tensor:
-        """Merlin's loss: the squared error of the z-scored targets of `y`, summed for each sequence, `[B]`."""
+        """Merlin's loss: the squared error of the z-scored targets of `y`, summed by sequence, `[B]`."""
         targets, valid = apply_windows(y, self._windows, prediction.lengths)
         error = ((prediction.means - targets) / self.target_std).square().sum(-1)
         return (error * valid).sum((1, 2))
 
     def _mean_square(self, sequences: Iterable[Tensor]) -> Tensor:
-        total, count = torch.zeros_like(self.target_std), torch.zeros_like(self.target_std[:, :1])
+        total, frames = torch.zeros_like(self.target_std), 0
         for sequence in sequences:
-            values, valid = apply_windows(sequence[None], self._windows)
-            total += values.square().sum((0, 1))
-            count += valid.sum((0, 1))[:, None]
-        return (total / count.clamp(min=1)).clamp(min=_VARIANCE_FLOOR)
+            total += apply_windows(sequence[None], self._windows)[0].square().sum((0, 1))
+            frames += len(sequence)
+        return (total / max(frames, 1)).clamp(min=_VARIANCE_FLOOR)
 
     @torch.no_grad()
     def fit_targets(self, sequences: Iterable[Tensor]) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
@@ -103,7 +104,15 @@ class CorpusDataModule(LightningDataModule):
         batches.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
         corpus: Any = self.corpus
         collate = trainer.lightning_module.collate
-        return DataLoader(corpus, batch_sampler=batches, collate_fn=collate, num_workers=self.num_workers)
+        # A loader draws a seed at the start of some epochs. Drawn from the global generator, it would make a
+        # resumed run differ from an unbroken one.
+        return DataLoader(
+            corpus,
+            batch_sampler=batches,
+            collate_fn=collate,
+            num_workers=self.num_workers,
+            generator=torch.Generator(),
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.corpus.splits["train"][: self.max_utterances], training=True)

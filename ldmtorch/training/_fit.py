@@ -210,6 +210,7 @@ def _quiet_lightning() -> Iterator[None]:
             "sync_dist=True",
         ):
             warnings.filterwarnings("ignore", message=f".*{advice}")
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

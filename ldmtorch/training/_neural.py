@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ldmtorch.errors import InputError
-from ldmtorch.models import NeuralModel, Script
+from ldmtorch.models import NeuralModel
 from ldmtorch.models._inputs import Inputs
 from ldmtorch.models._specs import import_classes
 from ldmtorch.nn import Regression
@@ -18,6 +19,7 @@ from ldmtorch.training._system import System
 
 _DECIBELS = 10 * math.sqrt(2) / math.log(10)
 _STATISTICS_UTTERANCES = 200
+_CALIBRATION_UTTERANCES = 25
 _WARM_UP = 0.05
 _DURATION_WEIGHT = 0.1
 
@@ -44,7 +46,7 @@ class NeuralSystem(System):
         likelihood_weight: negative log likelihood for each value.
         distortion_weight: Euclidean error of the generated mel-cepstra from c1 up, over their overall spread.
         source_weight: squared error of the generated c0, log F0 and aperiodicity, z-scored.
-        target_weight: squared error of z-scored statics and deltas, Merlin's loss; needs a `Regression` layer.
+        target_weight: squared error of z-scored statics and deltas, Merlin's loss; needs `Regression`.
         voicing_weight: cross-entropy of the voicing flag.
         learning_rate: at the end of the warm-up.
         weight_decay: of the weight matrices.
@@ -95,24 +97,35 @@ class NeuralSystem(System):
         model.answer_range.copy_(torch.where(spread > 0, spread, 1))
         for stream, layer in enumerate(model.layers):
             if isinstance(layer, Regression):
-                layer.fit_targets(_targets(model, _matrix(u))[stream] for u in _some_utterances(corpus))
+                layer.fit_targets(
+                    _targets(model, _matrix(u))[stream]
+                    for u in _some_utterances(corpus, _STATISTICS_UTTERANCES)
+                )
             elif self.target_weight:
                 raise InputError(f"target_weight needs a Regression layer, got {type(layer).__name__}")
         return model
 
     @torch.no_grad()
-    def export(self) -> NeuralModel:
-        model = self.model.cpu().eval()
-
-        def residuals(stream: int) -> Iterator[Tensor]:
-            for utterance in _some_utterances(self.corpus):
-                prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
-                yield _targets(model, _matrix(utterance))[stream] - prediction.streams[stream].mean[0]
-
-        for stream, layer in enumerate(model.layers):
+    def _fit_variances(self) -> None:
+        """Give `Regression` layers the variances of their errors on some training utterances."""
+        model = self.model
+        if not any(isinstance(layer, Regression) for layer in model.layers):
+            return
+        errors, training = [], model.training
+        model.eval()
+        for utterance in _some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
+            batch = move_data_to_device(self.collate([utterance]), model.feature_std.device)
+            pairs = zip(_targets(model, batch.features), model(batch.inputs)[0], strict=True)
+            errors.append([(y - stream.mean)[0] for y, stream in pairs])
+        model.train(training)
+        for layer, residuals in zip(model.layers, zip(*errors, strict=True), strict=True):
             if isinstance(layer, Regression):
-                layer.fit_variance(residuals(stream))
-        return model
+                layer.fit_variance(residuals)
+
+    def export(self) -> NeuralModel:
+        if not self.corpus.splits["validation"]:
+            self._fit_variances()
+        return self.model
 
     def collate(self, utterances: list[Utterance]) -> Any:
         if not utterances:
@@ -177,6 +190,7 @@ class NeuralSystem(System):
         self.log("train_loss", loss / steps)
 
     def on_validation_epoch_start(self) -> None:
+        self._fit_variances()
         self._validation_sums = torch.zeros(8, device=self.device)
 
     def validation_step(self, batch: _Batch, batch_index: int) -> None:
@@ -248,6 +262,6 @@ def _within(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
-def _some_utterances(corpus: Corpus) -> Iterator[Utterance]:
+def _some_utterances(corpus: Corpus, count: int) -> Iterator[Utterance]:
     names = corpus.splits["train"]
-    return (corpus[name] for name in names[:: max(1, len(names) // _STATISTICS_UTTERANCES)])
+    return (corpus[name] for name in names[:: max(1, len(names) // count)])

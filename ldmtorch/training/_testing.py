@@ -96,7 +96,7 @@ def _with_natural_durations(voice: Voice, utterance: Utterance) -> tuple[Feature
 
 @torch.no_grad()
 def _with_predicted_durations(voice: Voice, utterance: Utterance) -> tuple[np.ndarray, float]:
-    """Natural and predicted frames `[phones, 2]` of the phones that are not silence, and the DTW distortion."""
+    """Natural and predicted frames `[phones, 2]` of the spoken phones, and the DTW distortion."""
     model, labels, script = voice.model, utterance.labels, Script.of(utterance)
     expected = model.predict_durations(script)
     durations = whole_frames(expected, 1.0, keep_phones=True)

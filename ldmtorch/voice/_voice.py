@@ -100,7 +100,7 @@ class Voice:
         return Festival()
 
     def speak(self, text: str | Labels, **options: Any) -> NDArray[np.float64]:
-        """The waveform of English `text` (this needs Festival) or of labels. Takes the options of `generate`."""
+        """The waveform of English `text` (needs Festival) or of labels, with the options of `generate`."""
         return speech.vocode(self.generate(text, **options), self.settings)
 
     def generate(

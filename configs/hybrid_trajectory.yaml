@@ -1,0 +1,19 @@
+# The networks and loss of hybrid_ldm, with a trajectory output whose variances they predict.
+model:
+  class_path: ldmtorch.training.NeuralSystem
+  init_args:
+    phone_network:
+      class_path: ldmtorch.nn.FeedForward
+      init_args: {hidden_features: [256, 256], residual: true, dropout: 0.15}
+    segment_network:
+      class_path: ldmtorch.nn.FeedForwardLSTM
+      init_args: {before: [192], recurrent: [96], after: [192], bidirectional: true, residual: true, dropout: 0.05}
+    frame_network:
+      class_path: ldmtorch.nn.FeedForward
+      init_args: {hidden_features: [128]}
+    layer: {class_path: ldmtorch.TrajectoryHMM}
+    answer_dropout: 0.05
+    learning_rate: 0.003
+trainer:
+  max_epochs: 16
+  gradient_clip_val: 1.0

@@ -1,0 +1,43 @@
+"""Runs every `python` and `console` block of the manual, page by page, and follows every link."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from ldmtorch.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+def test_examples_run(page, recordings, tiny_corpus, tiny_run, tmp_path, monkeypatch):
+    text = page.read_text()
+    if not shutil.which("festival") and re.search(r"--text|text=|\.speak\(", text):
+        pytest.skip("Festival is not installed")
+    for source, name in ((recordings, "recordings"), (tiny_corpus, "corpus"), (tiny_run, "runs/hybrid")):
+        shutil.copytree(source, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        else:
+            for command in re.findall(r"^\$ ldmtorch (.*)", code.replace("\\\n", " "), re.MULTILINE):
+                assert main(shlex.split(command, comments=True)) == 0, command
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("recipes/*/README.md"))], ids=str)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []

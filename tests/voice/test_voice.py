@@ -1,0 +1,139 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from ldmtorch import Voice
+from ldmtorch.errors import InputError
+from ldmtorch.speech import Festival, Labels, read_audio, read_labels
+from ldmtorch.voice import synthesize
+from ldmtorch.voice._text import label_text
+
+needs_festival = pytest.mark.skipif(not shutil.which("festival"), reason="Festival is not installed")
+
+
+@pytest.fixture(scope="module")
+def voice(tiny_run):
+    return Voice.load(tiny_run)
+
+
+@pytest.fixture(scope="module")
+def label_file(recordings):
+    return min((recordings / "labels").iterdir())
+
+
+@pytest.fixture(scope="module")
+def labels(label_file):
+    return read_labels(label_file)
+
+
+def test_timed_labels_keep_their_times_and_rate_scales_them(voice, labels):
+    frames = labels.durations.sum()
+    assert len(voice.generate(labels).mcep) == frames
+    assert len(voice.generate(labels, rate=2).mcep) == pytest.approx(frames / 2, abs=1)
+    assert len(voice.speak(labels)) / voice.sample_rate == pytest.approx(frames / 200, abs=0.01)
+
+
+def test_untimed_labels_get_predicted_durations(voice, labels):
+    untimed = Labels(labels.contexts, None)
+    frames = len(voice.generate(untimed).mcep)
+    assert frames == pytest.approx(labels.durations.sum(), rel=0.3)
+    assert len(voice.generate(untimed, rate=0.5).mcep) == pytest.approx(2 * frames, abs=2)
+
+
+def test_samples_follow_their_seed_and_leave_the_callers_generator_alone(voice, labels):
+    state = torch.get_rng_state()
+    first, again, other = (voice.generate(labels, method="sample", seed=seed).mcep for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.allclose(first, other)
+    assert torch.get_rng_state().equal(state)
+    np.testing.assert_allclose(
+        voice.generate(labels, method="sample", noise_scale=0).mcep, voice.generate(labels).mcep
+    )
+
+
+def test_global_variance_and_postfilter_undo_smoothing(voice, labels):
+    plain, restored, filtered = (
+        voice.generate(labels, **options).mcep[labels.speech_frames, 2:].var(0)
+        for options in ({}, {"method": "gv"}, {"postfilter": True})
+    )
+    natural = voice._global_variance[0, 2:].numpy()
+    assert np.median(plain / natural) < 0.6 < np.median(restored / natural) < 1.2
+    assert np.median(filtered / plain) > 1.3
+
+
+def test_streamed_audio_is_as_long_and_as_loud_as_the_whole(voice, labels):
+    chunks, whole = list(voice.stream(labels)), voice.speak(labels)
+    streamed = np.concatenate(chunks)
+    assert len(chunks) > 5
+    assert len(streamed) == pytest.approx(len(whole), abs=80)
+    assert streamed.std() == pytest.approx(whole.std(), rel=0.1)
+    assert np.abs(np.diff(streamed)).max() < 1.5 * np.abs(np.diff(whole)).max()
+
+
+def test_a_saved_voice_speaks_alone_and_without_lightning(voice, labels, label_file, tmp_path):
+    voice.save(tmp_path / "moved.safetensors")
+    script = (
+        "import sys, numpy; from ldmtorch import Voice; from ldmtorch.speech import read_labels\n"
+        "numpy.save('wave.npy', Voice.load('moved.safetensors').speak(read_labels(sys.argv[1])))\n"
+        "assert not {'lightning', 'jsonargparse'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, label_file], cwd=tmp_path, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "wave.npy"), voice.speak(labels), atol=1e-4)
+
+
+def test_other_files_are_refused_by_name(tiny_run, tmp_path):
+    whole = (tiny_run / "voice.safetensors").read_bytes()
+    (tmp_path / "cut").write_bytes(whole[: len(whole) // 2])
+    save_file({"x": torch.zeros(1)}, tmp_path / "other")
+    save_file({"x": torch.zeros(1)}, tmp_path / "newer", {"ldmtorch": json.dumps({"format_version": 99})})
+    causes = {"cut": "damaged", "other": "not an ldmtorch voice", "newer": "upgrade", "absent": "no such"}
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=f"{name}: .*{cause}"):
+            Voice.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"rate": 0}, "rate must be"),
+        ({"method": "best"}, "method must be"),
+        ({"noise_scale": -1}, "noise_scale"),
+        ({"method": "em"}, "hidden states"),
+        ({"rho": 0.5}, "rho needs"),
+    ],
+)
+def test_bad_options_are_named(voice, labels, options, cause):
+    with pytest.raises(InputError, match=cause):
+        voice.generate(labels, **options)
+
+
+def test_an_unknown_phone_is_named_and_the_other_files_are_spoken(voice, label_file, labels, tmp_path):
+    shutil.copy(label_file, tmp_path / "good.lab")
+    (tmp_path / "bad.lab").write_text(label_file.read_text().replace(f"-{labels.phones[2]}+", "-qq+"))
+    with pytest.raises(InputError, match="bad: unknown phone 'qq'"):
+        synthesize(voice, tmp_path / "out", labels=tmp_path, features=True)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        f"good.{suffix}" for suffix in ("bap", "lf0", "mgc", "wav")
+    ]
+
+
+@needs_festival
+def test_text_is_spoken_and_empty_text_is_refused(voice, tmp_path):
+    (path,) = synthesize(voice, tmp_path, text='It is "in" the (sand)\\.')
+    wave, rate = read_audio(path)
+    assert 0.5 < len(wave) / rate < 5 and wave.std() > 1e-3
+    with pytest.raises(InputError, match=r"empty|nothing"):
+        voice.speak("  ")
+
+
+@needs_festival
+def test_a_long_text_is_labelled_by_sentence_in_the_voices_spelling():
+    labels = label_text(Festival(), "Mr. Smith is in the sand. " * 13, {"sil"})
+    one = label_text(Festival(), "Mr. Smith is in the sand.", {"sil"})
+    assert labels.contexts == one.contexts * 13
+    assert one.phones[0] == one.phones[-1] == "sil" and one.contexts[2].startswith("sil^m-ih+s")
