@@ -1,6 +1,7 @@
 """Charts that set runs side by side. A run is known by its colour and its number in the table."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ def _label_points(axes: Axes, points: Mapping[int, tuple[float, float]]) -> None
     axes.autoscale_view()
     dots = (axes.transScale + axes.transLimits).transform(list(points.values()))
     taken = list(dots)
-    steps = sorted(itertools.product(range(-3, 4), repeat=2), key=lambda step: (np.hypot(*step), -step[0]))
+    steps = sorted(itertools.product(range(-3, 4), repeat=2), key=lambda step: (math.hypot(*step), -step[0]))
     for index, dot in zip(points, dots, strict=True):
         places = [dot + 1.1 * box * step for step in steps]
         free = (

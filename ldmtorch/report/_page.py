@@ -64,10 +64,10 @@ figure { margin: 0 } img, audio { display: block; width: 100% }
 
 
 class Card(NamedTuple):
-    """A picture, perhaps with a sound, of the run at `index` or, with None, of what `title` says."""
+    """A picture, perhaps with a sound, of the run with index `run` or, with None, of what `title` says."""
 
     title: str
-    index: int | None
+    run: int | None
     picture: Path
     audio: Path | None = None
 
@@ -176,7 +176,7 @@ def gallery(title: str, text: str, groups: Mapping[str, Sequence[Card]]) -> str:
         parts.append(f'<h3>{escape(name)}</h3><div class="grid{" clips" * any(c.audio for c in cards)}">')
         for card in cards:
             about = f"{card.title}: {name}"
-            parts.append(f"<figure><figcaption>{_label(card.title, card.index)}</figcaption>")
+            parts.append(f"<figure><figcaption>{_label(card.title, card.run)}</figcaption>")
             parts.append(_image(card.picture, about))
             if card.audio:
                 source = f"{ASSETS}/{card.audio.name}"

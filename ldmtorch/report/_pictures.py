@@ -43,7 +43,7 @@ def write_spectrogram(path: Path, decibels: np.ndarray, peak: float) -> None:
 def mark_phones(axes: Axes, view: View, frames: slice, *, names: bool, size: float = 8) -> None:
     """Limit the time axis to `frames`, and draw the phone boundaries, with `names` above."""
     start, end = view.times[frames][0], view.times[frames][-1] + VocoderSettings.frame_period
-    edges = np.cumsum([0, *np.sum(view.labels.durations, axis=1)]) * VocoderSettings.frame_period
+    edges = np.cumsum([0, *view.labels.phone_frames]) * VocoderSettings.frame_period
     edges = edges.clip(start, end)
     across = axes.get_xaxis_transform()
     axes.vlines(
