@@ -4,12 +4,13 @@ model:
   init_args:
     spectrum:
       layer: LDM
-      options: {order: 2, transition: diagonal, latent_features: 10, restart: true, tied: [loading]}
-      mdl_factor: 0.3
+      options: {order: 2, transition: diagonal, latent_features: 10, restart: true, variance_floor: 0.01, tied: [loading]}
+      criterion: hmm
+      mdl_factor: 0.5
     pitch: {layer: ARHMM, options: {order: 2, variance_floor: 0.01}, criterion: hmm, mdl_factor: 3.0, min_contexts: 10}
     aperiodicity: {layer: ARHMM, options: {order: 2}}
-    num_states: 3
     segmentation: hmm
-    iterations: [2, 5]
+    aligner_iterations: 3
+    iterations: [2, 4]
 data: {batch_frames: 30000, min_batches: 4}
 trainer: {max_epochs: -1, accelerator: cpu, precision: 32-true}

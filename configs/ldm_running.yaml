@@ -4,12 +4,13 @@ model:
   init_args:
     spectrum:
       layer: CriticallyDampedLDM
-      options: {initial_state: true}
-      mdl_factor: 0.3
+      options: {initial_state: true, variance_floor: 0.001}
+      criterion: hmm
+      mdl_factor: 0.5
     pitch: {layer: ARHMM, options: {order: 2, variance_floor: 0.01}, criterion: hmm, mdl_factor: 3.0, min_contexts: 10}
     aperiodicity: {layer: ARHMM, options: {order: 2}}
-    num_states: 3
     segmentation: hmm
-    iterations: [2, 5]
+    aligner_iterations: 3
+    iterations: [1, 3]
 data: {batch_frames: 30000, min_batches: 4}
 trainer: {max_epochs: -1, accelerator: cpu, precision: 32-true}

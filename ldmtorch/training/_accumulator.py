@@ -7,9 +7,11 @@ from torch import Tensor, distributed
 
 from ldmtorch.models import ClusteredModel
 from ldmtorch.models._chains import Chains, Occupancies, segment_of_frame, states_in_band
+from ldmtorch.nn import ARHMM
 
 # Frames of either kind that each leaf is taken to have seen, so that no frame is ever impossible.
 _VOICING_PRIOR = 0.01
+_FRAMES_PER_PARAMETER = 2
 
 
 def all_reduce(*tensors: Tensor) -> None:
@@ -26,6 +28,20 @@ def all_gather(part: dict[Any, Any]) -> dict[Any, Any]:
     parts: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(parts, part)
     return {key: value for other in parts for key, value in other.items()}
+
+
+@torch.no_grad()
+def _m_step(layer: Any, statistics: Any) -> None:
+    """Update `layer`, but for autoregressive states with so few frames that they would fit them exactly."""
+    if not isinstance(layer, ARHMM):
+        layer.m_step(statistics)
+        return
+    rare = statistics.occupancy < _FRAMES_PER_PARAMETER * (layer.order + 2)
+    tables = [table for name, table in layer.named_parameters() if name.endswith(".weight")]
+    kept = [table[rare] for table in tables]
+    layer.m_step(statistics)
+    for table, rows in zip(tables, kept, strict=True):
+        table[rare] = rows
 
 
 class Accumulator:
@@ -75,7 +91,7 @@ class Accumulator:
         all_reduce(self.voicing, self.durations)
         for name, stream in self.model.streams.items():
             self.streams[name] = self.streams[name].all_reduce()
-            stream.layer.m_step(self.streams[name])
+            _m_step(stream.layer, self.streams[name])
         frames = self.voicing.sum(1)
         voicing = (self.voicing[:, 1] + _VOICING_PRIOR) / (frames + 2 * _VOICING_PRIOR)
         self.model.voicing[frames > 0] = voicing[frames > 0].clamp(1e-6, 1 - 1e-6).to(self.model.voicing)

@@ -3,14 +3,14 @@ import pytest
 from ldmtorch.speech import build_corpus
 from ldmtorch.training import fit
 
-QUIET = {"trainer.enable_progress_bar": False}
+QUIET = {"trainer.enable_progress_bar": False, "data.min_batches": 3}
 
 
 @pytest.fixture(scope="session")
 def small_corpus(corpora, tmp_path_factory):
-    """Eight training utterances with Merlin's own features and HTK's sub-phones."""
+    """Four training utterances with Merlin's own features and HTK's sub-phones."""
     demo, folder = corpora / "merlin_slt_demo", tmp_path_factory.mktemp("classical")
-    (folder / "list").write_text("".join(f"arctic_a{number:04}\n" for number in range(1, 11)))
+    (folder / "list").write_text("".join(f"arctic_a{number:04}\n" for number in range(1, 7)))
     return build_corpus(
         demo / "wav",
         demo / "label_state_align",

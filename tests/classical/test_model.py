@@ -18,7 +18,7 @@ from tests.classical.test_system import SHORT
 
 @pytest.fixture
 def utterance(small_corpus):
-    return small_corpus[small_corpus.splits["test"][0]]
+    return small_corpus[small_corpus.splits["train"][0]]
 
 
 def test_leaves_are_numbered_tree_after_tree():

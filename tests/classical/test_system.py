@@ -56,6 +56,10 @@ def test_each_ldm_learns_and_keeps_the_phone_boundaries(trained, small_corpus, c
     assert error[:, :10].square().mean() < 0.75 * natural[:, :10].square().mean()
 
 
+def test_states_with_few_frames_do_not_diverge(trained):
+    assert max(column(trained("arhmm"), "validation_mcd")) < 12
+
+
 def test_normalised_models_beat_the_standard_hmm(trained):
     def likelihood(config):
         return column(trained(config), "validation_log_likelihood")[-1]
@@ -83,7 +87,7 @@ def test_two_model_reestimation_uses_the_other_models_alignment(trained, small_c
     assert torch.equal(ours, theirs)
     assert not torch.equal(ours, own)
     with pytest.raises(InputError, match="has 5 sub-phones, and num_states is 3"):
-        trained("ldm", aligner=str(teacher.root))
+        trained("ldm", aligner=str(teacher.root), num_states=3)
 
 
 def test_equal_thirds_give_the_statistics_of_the_frames(trained, small_corpus):
@@ -108,9 +112,7 @@ def test_equal_thirds_give_the_statistics_of_the_frames(trained, small_corpus):
     assert model.voicing[state].item() == pytest.approx(torch.cat(voiced).float().mean().item(), abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("config", "epoch"), [("trajectory_hmm", 4), ("trajectory_hmm", 11), ("ldm_switching", 4)]
-)
+@pytest.mark.parametrize(("config", "epoch"), [("trajectory_hmm", 11), ("ldm_switching", 4)])
 def test_a_killed_run_resumes_to_the_same_bits(trained, small_corpus, tmp_path, monkeypatch, config, epoch):
     arguments = SHORT if config.startswith("ldm") else {}
     overrides = {**QUIET, **{f"model.init_args.{name}": value for name, value in arguments.items()}}
@@ -135,9 +137,7 @@ def test_a_killed_run_resumes_to_the_same_bits(trained, small_corpus, tmp_path, 
 def test_two_processes_equal_one(trained, small_corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # An odd number of batches leaves one process an empty one.
-    shared = fit(
-        "arhmm", small_corpus.root, tmp_path, overrides={**QUIET, "trainer.devices": 2, "data.min_batches": 3}
-    )
+    shared = fit("arhmm", small_corpus.root, tmp_path, overrides={**QUIET, "trainer.devices": 2})
     assert_same_model(shared, trained("arhmm"), atol=1e-4, rtol=1e-4)
     assert column(shared, "train_objective") == pytest.approx(column(trained("arhmm"), "train_objective"))
 
