@@ -4,15 +4,15 @@ The moments are those of `_least_squares`, over (outputs, lags, level, extra ter
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ldmtorch.nn._head import Head
-from ldmtorch.nn._least_squares import Term, columns, regress, residual_filter, solve
-from ldmtorch.nn._links import MAX_RADIUS, Pole
+from ldmtorch.nn._least_squares import Term, columns, regress, residual_filter, solve, squared_residuals
+from ldmtorch.nn._links import MAX_RADIUS, Link, Pole
 
 _POLE_RANGE = (1e-3, MAX_RADIUS * (1 - 1e-5))  # inside the link's range, where gradients can still move it
 
@@ -58,8 +58,7 @@ def fit_dynamics(
     regress(moments, terms, precision)
     for term in terms:
         term.store(seen)
-    residual = residual_filter(terms)
-    return (residual @ moments * residual).sum(-1)
+    return squared_residuals(moments, terms)
 
 
 def _centred(moments: Tensor, level: Sequence[Term], lag_sums: Sequence[float]) -> Tensor:
@@ -78,20 +77,38 @@ def _centred(moments: Tensor, level: Sequence[Term], lag_sums: Sequence[float]) 
 def _fit_stable(
     moments: Tensor, head: Head, lags: Term, others: list[Term], precision: Tensor, seen: Tensor
 ) -> None:
-    """Go towards the unconstrained optimum, halving the step until stable. The objective is concave."""
+    """Take the optimum or, where it is unstable, the better of a shorter step and its poles drawn in.
+
+    The objective is concave, so the shorter step never loses. Alone, it would stall at the edge of stability.
+    """
     old = lags.value
     regress(moments, [lags, *others], precision)
     shape = head.shape if len(head.shape) == 3 else head.shape[1:]
-    start, step = old.reshape(-1, *shape), (lags.value - old).reshape(-1, *shape)
-    outside = torch.arange(len(start), device=old.device)
-    for _ in range(20):
-        outside = outside[~head.link.allows(start[outside] + step[outside])]
-        if len(outside) == 0:
-            break
-        step[outside] /= 2
-    step[outside] = 0
-    lags.value = old + step.reshape(old.shape)
+    start, best = old.reshape(-1, *shape), lags.value.reshape(-1, *shape)
+    outside = ~head.link.allows(best)
+    if outside.any():
+        start, goal = start[outside], best[outside]
+        powers = torch.arange(1, shape[-1] + 1, device=old.device)
+        candidates, errors = [], []
+        for path in (lambda share: start.lerp(goal, share), lambda share: goal * share**powers):
+            candidates.append(
+                best.index_put((outside,), _last_stable(head.link, path, goal)).reshape(old.shape)
+            )
+            terms = [Term(candidates[-1]), *map(replace, others)]
+            regress(moments, terms, precision)
+            error = (squared_residuals(moments, terms) * precision).sum(-1)
+            errors.append(error.sum(0, keepdim=True) if lags.shared else error)
+        lags.value = torch.where((errors[0] <= errors[1])[..., None, None], *candidates)
     lags.store(seen)
+
+
+def _last_stable(link: Link, path: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """Bisect along paths of filters `[N, ...]` that are stable at 0 and not at 1."""
+    share = like.new_zeros(len(like), *[1] * (like.ndim - 1))
+    for halving in range(1, 11):
+        trial = share + 0.5**halving
+        share = torch.where(link.allows(path(trial)).reshape(share.shape), trial, share)
+    return path(share)
 
 
 def _double_pole(pole: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch.nn._head import Head
-from ldmtorch.nn._least_squares import MIN_OCCUPANCY, Term, regress, residual_filter
+from ldmtorch.nn._least_squares import MIN_OCCUPANCY, Term, regress, residual_filter, squared_residuals
 from ldmtorch.nn._readout import fit_noise
 from ldmtorch.ops._state_sums import channel_scores
 
@@ -20,12 +20,6 @@ LOG_2PI = math.log(2 * math.pi)
 
 def terms_of(heads: Sequence[Head], groups: int, outputs: int, states: int) -> list[Term]:
     return [term for head in heads for term in Term.of(head, groups, outputs, states)]
-
-
-def squared_residuals(moments: Tensor, terms: Sequence[Term]) -> Tensor:
-    """`[S, G, m]`."""
-    residual = residual_filter(terms)
-    return (residual @ moments * residual).sum(-1)
 
 
 def band_log_prob(

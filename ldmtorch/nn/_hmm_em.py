@@ -13,10 +13,16 @@ from ldmtorch.nn._gaussian_em import (
     fit_gaussian,
     frame_totals,
     moment_totals,
-    squared_residuals,
     total_log_prob,
 )
-from ldmtorch.nn._least_squares import MIN_OCCUPANCY, Term, fit_variance, global_floor, regress
+from ldmtorch.nn._least_squares import (
+    MIN_OCCUPANCY,
+    Term,
+    fit_variance,
+    global_floor,
+    regress,
+    squared_residuals,
+)
 from ldmtorch.nn._readout import readout_moments, regressors
 from ldmtorch.nn._statistics import Statistics
 from ldmtorch.nn._timing import Timing
@@ -24,6 +30,8 @@ from ldmtorch.ops._state_sums import channel_moments, joint_moments
 
 if TYPE_CHECKING:
     from ldmtorch.nn._trajectory_hmm import TrajectoryHMM
+
+_SWEEPS = 5  # over the rows of the transform, in each M-step
 
 
 def _windowed(layer: "TrajectoryHMM", data: Observations) -> tuple[Tensor, Tensor]:
@@ -137,8 +145,8 @@ def _maximize_full(layer: "TrajectoryHMM", joint: Tensor) -> None:
     )
     shift = means[..., :, None] * (joint[..., -1, :-1] - 0.5 * counts[..., None] * means)[..., None, :]
     forms = torch.einsum("swi,swpq->ipq", variances.reciprocal(), joint[..., :-1, :-1] - shift - shift.mT)
-    for row, form in enumerate(forms):
-        _fit_row(transform, row, form, variances[..., row], counts, floor, not layer.variances.frozen)
+    for row in [*range(len(forms))] * _SWEEPS:
+        _fit_row(transform, row, forms[row], variances[..., row], counts, floor, not layer.variances.frozen)
     layer.transform.update(transform[None], seen.any(1))
     if layer.variances.tied:
         variances = variances.amax(0, keepdim=True)

@@ -13,7 +13,7 @@ from ldmtorch.nn._checks import check_count, describe
 from ldmtorch.nn._frames import Observations, aligned
 from ldmtorch.nn._latent_fit import maximize
 from ldmtorch.nn._latent_posterior import Posterior, guessed, smoothed
-from ldmtorch.nn._links import Link
+from ldmtorch.nn._links import Bounded, Link
 from ldmtorch.nn._recursive import Carry, Chunk, RecursiveLayer, last_frames
 from ldmtorch.nn._segmentation import segment_phones
 from ldmtorch.nn._statistics import Statistics
@@ -63,7 +63,11 @@ class LatentLayer(RecursiveLayer):
         self.state_variance = variance("state_variance", n, -2)
         self.noise_variance = variance("noise_variance", D, -1 if n < D else -3)
         if self.has_loading:
-            self.loading = self._head("loading", torch.zeros(D, n, device="cpu"), Link(), spread=n**-0.5)
+            # A huge loading over a tiny noise is beyond the precision of the Kalman filter.
+            link = (
+                Bounded(8.0) if self.num_states is None and "loading" not in self.options["tied"] else Link()
+            )
+            self.loading = self._head("loading", torch.zeros(D, n, device="cpu"), link, spread=n**-0.5)
             self.offset = self._head("offset", torch.zeros(D, device="cpu"), Link(), gain=1.0)
         if self.has_initial:
             self.initial_mean = self._head("initial_mean", torch.zeros(n, device="cpu"), Link(), gain=1.0)
@@ -244,9 +248,11 @@ class LatentLayer(RecursiveLayer):
             return LinearDynamical.critically_damped(
                 *arguments, offset=compact("offset"), validate_args=False
             )
-        transition = "full" if self.full else "diagonal"
         return LinearDynamical(
-            *arguments, transition=transition, offset=compact("offset"), validate_args=False
+            *arguments,
+            transition="full" if self.full else "diagonal",
+            offset=compact("offset"),
+            validate_args=False,
         )
 
     def _ages(self, timing: Timing, carry: Carry | None = None) -> Tensor:

@@ -13,10 +13,18 @@ from ldmtorch.nn._head import Head, Source
 from ldmtorch.nn._links import Link, Positive
 from ldmtorch.nn._statistics import Statistics
 from ldmtorch.nn._timing import Timing, checked_lengths, frame_mask, segment_rows
+from ldmtorch.ops._checks import has_values
 
 
 class _StateCount(int):
     """An `in_features` that counts states."""
+
+
+def _is_tame(context: Tensor) -> bool:
+    """Whether features are known to be finite and moderate. Looking is much cheaper than clearing padding."""
+    if context.device.type != "cpu" or not context.is_floating_point() or not has_values(context):
+        return False
+    return bool(torch.linalg.vector_norm(context.detach()) < 1e9)
 
 
 class SequenceLayer(nn.Module):
@@ -205,7 +213,7 @@ class SequenceLayer(nn.Module):
                 raise ValueError(f"durations must be long [{batch}, {size}], got {describe(durations)}")
             lengths, rows = segment_rows(durations.long(), lengths, num_frames)
             used = durations > 0
-        if used is not None:
+        if used is not None and not _is_tame(context):
             context = torch.where(used if context.ndim == 2 else used[..., None], context, 0)
         if self.num_states is not None:
             check_range("the state ids in context", context, 0, self.num_states - 1)

@@ -88,9 +88,16 @@ def residual_moments(moments: Tensor, terms: Sequence[Term]) -> Tensor:
     return residual @ moments @ residual.mT
 
 
+def squared_residuals(moments: Tensor, terms: Sequence[Term]) -> Tensor:
+    """The sums of the squared residuals, `[S, G, m]`."""
+    residual = residual_filter(terms)
+    return (residual @ moments * residual).sum(-1)
+
+
 def columns(terms: Sequence[Term], chosen: Sequence[Term]) -> list[int]:
     """Where the regressors of the chosen terms lie in the moments."""
-    found, start = [], terms[0].value.shape[2]
+    found: list[int] = []
+    start = terms[0].value.shape[2]
     for term in terms:
         if any(term is other for other in chosen):
             found += range(start, start + term.size)

@@ -39,6 +39,19 @@ class Positive(Link):
         return value.log()
 
 
+class Bounded(Link):
+    """Nearly the identity about 0, and never beyond `limit` in size."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return self.limit * (raw / self.limit).tanh()
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return self.limit * _atanh(value / self.limit)
+
+
 class Pole(Link):
     """A real pole between 0 and `MAX_RADIUS`."""
 

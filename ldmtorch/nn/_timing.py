@@ -13,7 +13,7 @@ from ldmtorch.ops import _checks
 class Timing(NamedTuple):
     """How the rows of a context cover the frames."""
 
-    context: Tensor  # zero on the rows that cover no frame
+    context: Tensor  # harmless on the rows that cover no frame
     lengths: Tensor | None
     rows: Tensor | None  # [B, T]: each frame's row, when rows are segments
 

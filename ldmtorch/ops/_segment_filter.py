@@ -88,9 +88,9 @@ def _corner(a: np.ndarray, top: int, left: int, rows: int, columns: int) -> np.n
 
 
 @kernel
-def coupled_tables(model: SegmentModel, L: int) -> tuple[np.ndarray, ...]:
-    """For ages up to L: the gains [n, M], log normalisers, filtered covariances [M, M], and the
-    regression [M, n] of x[t-K] on the stacked state with its residual covariance [n, n]. Last, H' R^-1 H.
+def coupled_tables(model: SegmentModel, L: int, smoothing: bool) -> tuple[np.ndarray, ...]:
+    """For ages up to L: the gains [n, M], log normalisers, filtered covariances [M, M] and, if `smoothing`,
+    the regression [M, n] of x[t-K] on the stacked state with its covariance [n, n]. Last, H' R^-1 H.
 
     A gain takes H' R^-1 (y - prediction) to the correction of the stacked state.
     """
@@ -122,6 +122,7 @@ def coupled_tables(model: SegmentModel, L: int) -> tuple[np.ndarray, ...]:
             for p in range(M):
                 for q in range(M):
                     joint[n + p, n + q] = filtered[t - 1, p, q]
+        if t > 0 and smoothing:
             precision, oldest = _corner(joint, 0, 0, M, M), _corner(joint, 0, M, M, n)
             _invert(precision)
             add_product(precision, oldest, back[t])

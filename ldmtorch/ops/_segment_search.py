@@ -52,7 +52,7 @@ def extend(
     for k in range(low, high):
         model, L = of_state(models, present[k]), lengths[first[k]]
         gains, constants, _, _, _, information = (
-            coupled_tables(model, L) if is_coupled else independent_tables(model, L)
+            coupled_tables(model, L, np.bool_(False)) if is_coupled else independent_tables(model, L)
         )
         means, scores, alive = np.empty((L, 2 * n)), np.empty(L), np.empty(L, np.int64)
         for phone in range(first[k], first[k + 1]):

@@ -52,7 +52,7 @@ def coupled_sums(
     for k in range(low, high):
         s, L = present[k], lengths[first[k]]
         model = of_state(models, s)
-        gains, constants, filtered, back, spread, information = coupled_tables(model, L)
+        gains, constants, filtered, back, spread, information = coupled_tables(model, L, L > 1)
         oldest, predicted, ending = np.empty((L, M)), np.empty((L, n)), np.zeros(L)
         for segment in range(first[k], first[k + 1]):
             start, length = starts[segment], lengths[segment]

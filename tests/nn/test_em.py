@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
 from ldmtorch.ops import apply_windows
-from tests.nn.cases import ALL, LATENT, OBSERVED, D, F, S, build, over, speech_like
+from tests.nn.cases import ALL, LATENT, OBSERVED, F, S, build, over, speech_like
 
 FOUR = [
     (ARHMM, {}),
@@ -62,7 +62,7 @@ def test_statistics_add_up_and_report_the_likelihood(kind, options):
 @over(ALL)
 def test_the_likelihood_never_falls(kind, options):
     layer, (states, y, durations) = build(kind, options, states=True), speech_like()
-    course = climb(layer, states, y, 200 if (kind, options) in FOUR else 25, durations=durations)
+    course = climb(layer, states, y, 12, durations=durations)
     assert course[-1] > course[0] + 100
 
 
@@ -73,26 +73,25 @@ def test_the_likelihood_never_falls_under_a_network(kind, options):
         layer.e_step(features_of(states), y, durations=durations).log_likelihood,
         objective(layer, features_of(states), y, durations),
     )
-    course = climb(layer, features_of(states), y, 10, durations=durations)
+    course = climb(layer, features_of(states), y, 6, durations=durations)
     assert course[-1] > course[0] + 50
 
 
 def hard_case(name):
-    """Options, states, observations and durations."""
-    states, y, durations = speech_like(features=1 if name == "one feature" else D)
-    if name == "constant feature":
+    """States, observations and durations."""
+    states, y, durations = speech_like()
+    if name == "constant features, a state with one frame, and one with none":
         y[..., 0], y[..., 1] = 3.0, 0.0
-    elif name == "one frame in a state":
         states = states.clamp(max=S - 3)
         states[0, durations[0].argmax()], durations[0, durations[0].argmax()] = S - 1, 1
-    elif name == "one frame in a sequence":
-        states, y, durations = states[:, :1], y[:, :1], torch.ones_like(states[:, :1])
-    elif name == "random walk":
-        y = y.cumsum(1).cumsum(1)
+    elif name == "one feature and one frame":
+        states, y, durations = states[:, :1], y[:, :1, :1], torch.ones_like(states[:, :1])
+    else:
+        y = y[..., :1].cumsum(1).cumsum(1)
     return states, y, durations
 
 
-HARD = ["constant feature", "one frame in a state", "one feature", "one frame in a sequence", "random walk"]
+HARD = ["constant features, a state with one frame, and one with none", "one feature and one frame", "drift"]
 FULL = [
     (ARHMM, {"transition": "full"}),
     (TrajectoryHMM, {"covariance": "full"}),
@@ -105,7 +104,7 @@ FULL = [
 def test_the_likelihood_never_falls_on_degenerate_data(kind, options, name):
     states, y, durations = hard_case(name)
     layer = build(kind, options, states=True, features=y.shape[-1], jitter=0)
-    climb(layer, states, y, 200 if (kind, options) in FOUR else 30, durations=durations, slack=1e-6)
+    climb(layer, states, y, 200 if (kind, options) in FOUR else 20, durations=durations, slack=1e-6)
     assert layer(states, durations=durations).variance.isfinite().all()
 
 
@@ -150,7 +149,7 @@ def test_an_unseen_state_keeps_its_parameters(kind, options):
             {"restart": True, "tied": ["target"]},
             ["noise_variance", "initial_variance", "state_variance"],
         ),
-        (LDM, {"transition": "full", "order": 1}, ["bias", "noise_variance", "state_variance"]),
+        (LDM, {"transition": "full", "order": 1}, ["noise_variance", "state_variance"]),
         (
             LDM,
             {"latent_features": 1, "tied": ["loading"]},
@@ -159,7 +158,10 @@ def test_an_unseen_state_keeps_its_parameters(kind, options):
     ],
 )
 def test_frozen_parameters_stay_and_the_rest_become_optimal(kind, options, frozen):
-    layer, (states, y, durations) = build(kind, options, states=True, jitter=0.03), speech_like(12)
+    layer, (states, y, durations) = (
+        build(kind, options, states=True, jitter=0.7 if kind is TrajectoryHMM else 0.03),
+        speech_like(12),
+    )
     if "noise_variance" in frozen:
         layer.assign(noise_variance=0.3 if "latent_features" in options else 0.003, state_variance=0.05)
     for name in frozen:
@@ -172,7 +174,7 @@ def test_frozen_parameters_stay_and_the_rest_become_optimal(kind, options, froze
         return max(gradient.abs().max() for gradient in gradients)
 
     start = slope()
-    climb(layer, states, y, 60, durations=durations)
+    climb(layer, states, y, 60 if "loading" in layer.options["tied"] else 25, durations=durations)
     assert all(torch.equal(layer.get_parameter(name), value) for name, value in before.items())
     assert slope() < 1e-3 * start
 

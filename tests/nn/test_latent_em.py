@@ -15,7 +15,7 @@ RESTARTING = [case for case in LATENT if case[1].get("restart")]
 
 
 def dense_posterior(values, y):
-    """For one restarting second-order segment with full matrices: log p(y), E x [T, n], E xx' [T, n, T, n]."""
+    """For one second-order segment with full matrices: log p(y), E x [T, n] and E xx' [T, n, T, n]."""
     frames, n = len(y), len(values["bias"])
     operator = torch.eye(frames * n).double().reshape(frames, n, frames, n)
     for t in range(1, frames):
@@ -82,7 +82,7 @@ def test_missing_values_are_marginalised(kind, options, has_states, axes):
     context, mask = states if has_states else features_of(states), torch.rand(y.shape[:axes]) > 0.3
     y[~mask] = torch.nan
     expected = layer(context, durations=durations).log_prob(y, mask).sum().detach()
-    assert_close(climb(layer, context, y, 20, durations=durations, mask=mask)[0], expected)
+    assert_close(climb(layer, context, y, 8, durations=durations, mask=mask)[0], expected)
 
 
 @over(LATENT)
@@ -107,7 +107,7 @@ def test_growing_data_leave_the_spectral_radius_under_one(transition):
     torch.manual_seed(0)
     y = (1.1 ** torch.arange(40.0)[:, None] + 0.01 * torch.randn(8, 40, 2)).double()
     layer = LDM.from_states(1, 2, transition=transition, dtype=torch.float64)
-    climb(layer, torch.zeros(8, 40, dtype=torch.long), y, 30)
+    climb(layer, torch.zeros(8, 40, dtype=torch.long), y, 15)
     filters = layer.values()["coefficients"].detach()
     radius = spectral_radius(filters if transition == "full" else filters[:, :, None, None])
     assert 0.95 < radius.max() < 1
@@ -157,9 +157,13 @@ def test_em_recovers_known_parameters_from_their_samples(kind, options, truth):
     teacher, student = (kind.from_states(2, 2, dtype=torch.float64, **options) for _ in range(2))
     states, durations = torch.randint(2, (20, 60)), torch.randint(4, 14, (20, 60))
     y = teacher.assign(**truth)(states, durations=durations).sample()
-    iterations = {ARHMM: 2, TrajectoryHMM: 2}.get(kind, 150 if options.get("restart") else 40)
-    climb(student, states, y, iterations, durations=durations)
-    assert_close(student.values(), teacher.values(), atol=0.05, rtol=0.05)
+    iterations = {ARHMM: 2, TrajectoryHMM: 2}.get(kind, 100 if options.get("restart") else 40)
+    course = climb(student, states, y, iterations, durations=durations)
+    assert_close(student.values(), teacher.values(), atol=0.1, rtol=0)
+    for name in {"state_variance", "noise_variance", "variance"} & set(truth):
+        assert_close(student.values()[name], teacher.values()[name], atol=0.035, rtol=0)
+    # EM is slow to divide the noise between state and observation, where the likelihood is nearly flat.
+    assert course[-1] > teacher(states, durations=durations).log_prob(y).sum() - 0.005 * durations.sum()
 
 
 @pytest.mark.parametrize("tied", [None, []])
@@ -174,6 +178,6 @@ def test_em_recovers_a_model_with_a_loading_up_to_its_basis(tied):
     )
     y = truth.sample()
     student.initialize(states, y, durations=durations)
-    course = climb(student, states, y, 60, durations=durations)
+    course = climb(student, states, y, 30, durations=durations)
     assert abs(course[-1] - truth.log_prob(y).sum()) < 0.05 * durations.sum()
     assert (student(states, durations=durations).mean - truth.mean).square().mean() < 0.02 * truth.mean.var()

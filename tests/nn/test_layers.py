@@ -69,10 +69,8 @@ def test_stable_frames_that_take_turns_diverge_only_without_the_limit(limit_grow
     assert bool(mean.abs().max() < 1e7) == limit_growth
 
 
-@over(ALL)
+@over([case for case in ALL if case[0] is not TrajectoryHMM])
 def test_the_growth_limit_leaves_ordinary_filters_alone(kind, options):
-    if kind is TrajectoryHMM:
-        pytest.skip("it has no recursion")
     limited, free = (build(kind, {**options, "limit_growth": on}, states=False) for on in (True, False))
     rows = context_for(limited)
     assert torch.equal(limited(rows, durations=DURATIONS).mean, free(rows, durations=DURATIONS).mean)
