@@ -9,16 +9,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba import extending, types
 from numba.core.dispatcher import Dispatcher
-from numba.core.types import unliteral
-from numba.extending import intrinsic
 from torch import Tensor
+
+# Untyped, because callers leave out the first argument of an intrinsic, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 # Below this many nanoseconds of work, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
@@ -36,22 +37,24 @@ _INTERNAL: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, and is cached on disk if anywhere is writable."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    # Numba watches only the kernel's own file. Its name, which keys the cache, covers the files it draws on.
-    # DIGEST
     try:
+        # Numba watches only the kernel's own file. Its name, which keys the cache, covers those it draws on.
+        function.__qualname__ += "_" + _digest(function.__module__)
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+    except (RuntimeError, OSError):  # There is no source file, or no cache folder is writable.
         return numba.njit(**options)(function)
 
 
 @cache
 def _digest(name: str) -> str:
     """A checksum of a module's source, and of the package's modules whose compiled functions it imports."""
-    module = sys.modules[name]
+    module = sys.modules.get(name)
+    if module is None:
+        return ""
     compiled = [value for value in vars(module).values() if isinstance(value, Dispatcher | _INTRINSIC)]
     imported = sorted({value.__module__ for value in compiled} - {name})
     parts = "".join(_digest(other) for other in imported if other.startswith("ldmtorch."))
-    return f"{zlib.crc32(Path(inspect.getfile(module)).read_bytes() + parts.encode()):08x}"
+    return f"{zlib.crc32((inspect.getsource(module) + parts).encode()):08x}"
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
@@ -72,9 +75,23 @@ def _without_literals(dispatcher: Any) -> Any:
     original = getattr(dispatcher, "get_call_template", None)
     if original is not None:  # With NUMBA_DISABLE_JIT it is a plain function.
         dispatcher.get_call_template = lambda kinds, keywords: original(
-            tuple(map(unliteral, kinds)), keywords
+            tuple(map(types.unliteral, kinds)), keywords
         )
     return dispatcher
+
+
+@intrinsic
+def out_of_line(typing: Any) -> Any:
+    """`out_of_line()`: compile the calling subroutine as written, without inlining or unrolling it.
+
+    Numba optimises a subroutine again inside every caller, so that either would multiply the compile time.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+
+    return types.none(), lower
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from ldmtorch.ops import _joint_steps as at
 from ldmtorch.ops._block import as_block
-from ldmtorch.ops._jit import inline, kernel, subroutine
+from ldmtorch.ops._jit import inline, kernel, out_of_line, subroutine
 from ldmtorch.ops._joint_steps import (
     collapse,
     compare,
@@ -32,7 +32,6 @@ from ldmtorch.ops._matrix import (
     multiply_add,
     padded,
 )
-from ldmtorch.ops._simd import out_of_line
 
 
 def allocate(features: int, size: int, entries: int) -> tuple[ndarray, ...]:

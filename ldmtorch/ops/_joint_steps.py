@@ -18,7 +18,7 @@ that belong to the second lag stay zero.
 import math
 from typing import Any
 
-from ldmtorch.ops._jit import subroutine
+from ldmtorch.ops._jit import out_of_line, subroutine
 from ldmtorch.ops._matrix import (
     Matrix,
     add,
@@ -34,7 +34,6 @@ from ldmtorch.ops._matrix import (
     transposed_multiply,
     transposed_multiply_add,
 )
-from ldmtorch.ops._simd import out_of_line
 
 # What is kept of each frame: four matrices and three vectors. `SCORE` is the frame's own term of r1.
 P11, P12, P22, M = range(4)
@@ -52,7 +51,7 @@ FEATURE_VECTORS = 5
 
 
 @subroutine
-def predict(a: Matrix, c: Matrix, q: Matrix, p: Matrix, m: Matrix, w: Matrix, v: Matrix) -> None:
+def predict(a: Any, c: Any, q: Any, p: Any, m: Any, w: Any, v: Any) -> None:
     """From one frame's parameters and the filtered state (p, m) before it: A1, A2, S, U1, U2 and the mean."""
     out_of_line()
     size, full, second = a.shape[0], a.shape[1] > 1, a.shape[2] == 2
@@ -78,7 +77,7 @@ def predict(a: Matrix, c: Matrix, q: Matrix, p: Matrix, m: Matrix, w: Matrix, v:
 
 
 @subroutine
-def collapse(loading: Matrix, r: Matrix, seen: Any, is_new: bool, sensor: Any, out: Matrix) -> None:
+def collapse(loading: Matrix, r: Any, seen: Any, is_new: bool, sensor: Any, out: Matrix) -> None:
     """Bring `sensor` and `out` = J up to date with one frame. Frames often repeat the last, at no cost.
 
     `sensor` is (C, C', room like C, vectors over the features). `is_new` says that the loading may have
@@ -113,7 +112,7 @@ def collapse(loading: Matrix, r: Matrix, seen: Any, is_new: bool, sensor: Any, o
 
 
 @subroutine
-def compare(y: Matrix, x: Matrix, sensor: Any) -> None:
+def compare(y: Any, x: Matrix, sensor: Any) -> None:
     """RESIDUAL = y - C x, and WEIGHTED is that over r. Both are zero where y is missing."""
     out_of_line()
     _, transposed, _, f = sensor
@@ -125,7 +124,7 @@ def compare(y: Matrix, x: Matrix, sensor: Any) -> None:
 
 @subroutine
 def update(
-    before: Matrix, earlier: Matrix, p: Matrix, m: Matrix, sensor: Any, w: Matrix, v: Matrix,
+    before: Any, earlier: Any, p: Any, m: Any, sensor: Any, w: Any, v: Any,
     second: bool,
 ) -> float:  # fmt: skip
     """From the prediction and its residual, fill in the filtered state (p, m). Returns the log density."""
@@ -150,7 +149,7 @@ def update(
 
 
 @subroutine
-def smoothed_means(p: Matrix, m: Matrix, v: Matrix, lag: int, second: bool) -> None:
+def smoothed_means(p: Any, m: Any, v: Any, lag: int, second: bool) -> None:
     """SMOOTHED = the mean of x[t - lag] given everything, from the filtered state at t and its adjoint."""
     out_of_line()
     multiply_add(v[SMOOTHED], m[M1 + lag], 1.0, v[G1], p[P11 + lag])
@@ -160,7 +159,7 @@ def smoothed_means(p: Matrix, m: Matrix, v: Matrix, lag: int, second: bool) -> N
 
 
 @subroutine
-def undo_update(p: Matrix, m: Matrix, w: Matrix, v: Matrix, second: bool) -> None:
+def undo_update(p: Any, m: Any, w: Any, v: Any, second: bool) -> None:
     """From (g, H) to (r1, N). Also SMOOTHED and V, the smoothed mean and covariance of x[t].
 
     The smoothed covariance of x[t] with anything earlier, z, is PHI1 Cov(x[t], z) + PHI2 Cov(x[t-1], z) in
@@ -195,7 +194,7 @@ def undo_update(p: Matrix, m: Matrix, w: Matrix, v: Matrix, second: bool) -> Non
 
 
 @subroutine
-def undo_prediction(w: Matrix, v: Matrix, full: bool, second: bool) -> None:
+def undo_prediction(w: Any, v: Any, full: bool, second: bool) -> None:
     """From (r1, N) to the (g, H) of the frame before."""
     out_of_line()
     right(v[G1], v[G2], v[R1], w[A1], full)

@@ -18,7 +18,7 @@ from ldmtorch.ops._scan import Element, as_blocks, companion, invert, product, r
 
 
 class ScanFilter:
-    """One batch of observations under one model. `loading` is `[B, T, D, n]`, or None for the identity."""
+    """One batch of observations under one model. `loading` is `[B, T, D, n]`, `[1, 1, D, n]` or None."""
 
     def __init__(
         self, y: Tensor, coefficients: Tensor, bias: Tensor, state_variance: Tensor, noise_variance: Tensor,
@@ -27,7 +27,9 @@ class ScanFilter:
         wide = widest_dtype(y)
         self.lengths, self.is_full = lengths, coefficients.ndim == 5
         coefficients = fill_padding(coefficients, lengths).to(wide)
+        self.diagonals = None
         if loading is not None and not self.is_full:
+            self.diagonals = coefficients.mT[:, :, None, None]
             coefficients = torch.diag_embed(coefficients.transpose(-1, -2), dim1=2, dim2=3)
         self.top = as_blocks(coefficients)
         groups, self.size, self.stacked = self.top.shape[2:]
@@ -36,7 +38,7 @@ class ScanFilter:
             return tensor.unflatten(2, (groups, tensor.shape[2] // groups))[..., None]
 
         self.bias = columns(fill_padding(bias, lengths).to(wide))
-        self.noise = torch.diag_embed(columns(fill_padding(state_variance, lengths).to(wide))[..., 0])
+        self.variance = columns(fill_padding(state_variance, lengths).to(wide))
         self.start_mean = stack_lags(initial_mean.to(wide), groups)[..., None]
         self.start_covariance = torch.diag_embed(stack_lags(initial_variance.to(wide), groups))
 
@@ -48,43 +50,59 @@ class ScanFilter:
         if loading is None:
             residual = y - self.bias
             self.information, self.pull = weight, weight * residual
+        elif loading.shape[:2] == (1, 1):
+            shared = loading[0, 0].to(wide)
+            residual = y - (self.bias[..., 0] @ shared.mT)[..., None]
+            outer = (shared[:, :, None] * shared[:, None, :]).flatten(1)
+            self.information = (weight[..., 0] @ outer).unflatten(-1, (self.size, self.size))
+            self.pull = ((weight * residual)[..., 0] @ shared)[..., None]
         else:
             loading = torch.where(seen[..., None], loading, 0.0).to(wide)[:, :, None]
             residual = y - loading @ self.bias
             self.information, self.pull = loading.mT @ (weight * loading), loading.mT @ (weight * residual)
         self.level = -0.5 * (constant + weight * residual.square()).sum((-1, -2))
 
-    def _elements(self) -> Element:
+    def _times_top(self, matrix: Tensor) -> Tensor:
+        if self.diagonals is None:
+            return product(matrix, self.top)
+        return (matrix[..., None, :] * self.diagonals).flatten(-2)
+
+    def _elements(self) -> tuple[Element, Element]:
         """(A, b, C, e, J, c) of the initial state and of each frame."""
-        inverse, logdet = invert(_identity(self.noise) + product(self.noise, self.information))
-        covariance, moved = product(inverse, self.noise), product(inverse, self.top)
-        step, lags = product(covariance, self.pull), self.stacked - self.size
+        inverse, logdet = invert(torch.addcmul(_identity(self.information), self.variance, self.information))
+        covariance, moved = inverse * self.variance.mT, self._times_top(inverse)
+        step, lags = (covariance * self.pull.mT).sum(-1, keepdim=True), self.stacked - self.size
         frames = (
             companion(moved),
             pad(self.bias + step, (0, 0, 0, lags)),
             pad(covariance, (0, lags, 0, lags)),
-            product(moved.mT, self.pull),
-            product(moved.mT, product(self.information, self.top)),
+            (moved * self.pull).sum(-2)[..., None],
+            product(moved.mT, self._times_top(self.information)),
             self.level + 0.5 * ((self.pull * step).sum((-1, -2)) - logdet),
         )
         mean, spread = self.start_mean, self.start_covariance
         nothing = torch.zeros_like(spread)
-        start = (nothing, mean, spread, torch.zeros_like(mean), nothing, nothing[..., 0, 0])
-        return tuple(torch.cat(pair, 1) for pair in zip(start, frames, strict=True))
+        return (nothing, mean, spread, torch.zeros_like(mean), nothing, nothing[..., 0, 0]), frames
 
     def log_likelihood(self) -> Tensor:
-        return reduce(_join, self._elements())[5].sum((1, 2))
+        start, frames = self._elements()
+        return _join(start, reduce(_join, frames))[5].sum((1, 2))
 
     def moments(self, smooth: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The log likelihood, and the mean and covariance of z = (x[t], ..., x[t-K])."""
         size, stacked = self.size, self.stacked
-        _, mean, covariance, _, _, level = scan(_join, self._elements())
+        elements = tuple(torch.cat(pair, 1) for pair in zip(*self._elements(), strict=True))
+        _, mean, covariance, _, _, level = scan(_join, elements)
         mean, covariance = mean[:, :-1], covariance[:, :-1]
         extend = torch.cat([self.top, _identity(covariance).expand_as(covariance)], -2)
         mean = product(extend, mean) + pad(self.bias, (0, 0, 0, stacked))
-        covariance = product(product(extend, covariance), extend.mT) + pad(self.noise, (0, stacked) * 2)
+        covariance = product(product(extend, covariance), extend.mT) + torch.diag_embed(
+            pad(self.variance[..., 0], (0, stacked))
+        )
 
-        inverse = invert(_identity(self.noise) + product(self.information, covariance[..., :size, :size]))[0]
+        inverse = invert(
+            _identity(self.information) + product(self.information, covariance[..., :size, :size])
+        )[0]
         score = product(inverse, self.pull - product(self.information, mean[..., :size, :] - self.bias))
         curvature = product(inverse, self.information)
         if smooth:
@@ -113,15 +131,20 @@ def _join(earlier: Element, later: Element) -> Element:
     a1, b1, c1, e1, j1, level1 = earlier
     a2, b2, c2, e2, j2, level2 = later
     inverse, logdet = invert(_identity(c1) + product(c1, j2))
-    moved, spread = product(inverse, a1), product(inverse, c1)
-    pull = e2 - product(j2, b1)
-    step = product(spread, pull)
+    # Factors are put side by side, because a batch of small products costs little more for being wider.
+    size = a1.shape[-1]
+    weighted, pushed = product(j2, torch.cat([a1, b1], -1)).split(size, -1)
+    pull = e2 - pushed
+    moved, spread = product(inverse, torch.cat([a1, c1], -1)).split(size, -1)
+    step = (spread * pull.mT).sum(-1, keepdim=True)
+    a, carried, b = product(a2, torch.cat([moved, spread, b1 + step], -1)).split(size, -1)
+    j, e = product(moved.mT, torch.cat([weighted, pull], -1)).split(size, -1)
     return (
-        product(a2, moved),
-        product(a2, b1 + step) + b2,
-        product(product(a2, spread), a2.mT) + c2,
-        product(moved.mT, pull) + e1,
-        product(moved.mT, product(j2, a1)) + j1,
+        a,
+        b + b2,
+        product(carried, a2.mT) + c2,
+        e + e1,
+        j + j1,
         level1 + level2 + 0.5 * ((b1 * (e2 + pull) + pull * step).sum((-1, -2)) - logdet),
     )
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ldmtorch.ops._jit import inline, subroutine
-from ldmtorch.ops._simd import out_of_line, read, total, write, zeros
+from ldmtorch.ops._jit import inline, out_of_line, subroutine
+from ldmtorch.ops._simd import read, total, write, zeros
 
 ALIGN = 4
 

@@ -120,7 +120,9 @@ def covariance(coefficients: Tensor, variance: Tensor, initial: Tensor, lengths:
 def reduce(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
     """The last prefix of `scan`, with a time axis of size 1, for half the work."""
     while (frames := elements[0].shape[1]) > 1:
-        paired = combine(_take(elements, 0, frames - 1, 2), _take(elements, 1, frames, 2))
+        even = frames - frames % 2
+        halves = [part[:, :even].unflatten(1, (even // 2, 2)).unbind(2) for part in elements]
+        paired = combine(*zip(*halves, strict=True))
         if frames % 2:
             paired = tuple(
                 torch.cat([pairs, part[:, -1:]], 1) for pairs, part in zip(paired, elements, strict=True)

@@ -16,8 +16,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
+
+from ldmtorch.ops._jit import intrinsic
 
 LANES = 8
 
@@ -316,20 +318,6 @@ def zeros(typing: Any, lanes: Any) -> Any:
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     return Vector(lanes.literal_value)(lanes), lambda *_: _constant(_DOUBLE, [0.0] * lanes.literal_value)
-
-
-@intrinsic
-def out_of_line(typing: Any) -> Any:
-    """`out_of_line()`: compile the calling subroutine as written, without inlining or unrolling it.
-
-    Numba optimises a subroutine again inside every caller, so that either would multiply the compile time.
-    """
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.function.attributes.add("noinline")
-        builder.function.attributes.add("optsize")
-
-    return types.none(), lower
 
 
 @intrinsic
