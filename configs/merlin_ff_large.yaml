@@ -14,5 +14,5 @@ model:
     voicing_weight: 0.03
     learning_rate: 0.001
 trainer:
-  max_epochs: 12
+  max_epochs: 10
   gradient_clip_val: 1.0

@@ -1,5 +1,6 @@
 """Finding and reading training configs."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ from ldmtorch._files import StrPath, read_text
 from ldmtorch.errors import InputError
 
 _MAX_CONFIG_BYTES = 2**20
+_EXPONENT = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -20,13 +22,17 @@ def read_config(name: StrPath) -> dict[str, Any]:
     """Read a YAML file, or the shipped config of that name."""
     import yaml
 
+    class Loader(yaml.SafeLoader):
+        """Also reads `1e-3` as a number, as YAML 1.2 and JSON do."""
+
+    Loader.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+.0123456789"))
     shipped = shipped_configs()
-    path = Path(name) if Path(name).is_file() else shipped.get(str(name).lower().removesuffix(".yaml"))
+    path = Path(name) if Path(name).is_file() else shipped.get(str(name).lower())
     if path is None:
         raise InputError(f"{name}: no such config file, and not one of {', '.join(shipped)}")
     text = read_text(path, _MAX_CONFIG_BYTES)
     try:
-        config = yaml.safe_load(text.expandtabs(2))
+        config = yaml.load(text.expandtabs(2), Loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]

@@ -12,9 +12,12 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from lightning.pytorch import LightningDataModule, LightningModule
+
 from ldmtorch._config_files import shipped_configs
 from ldmtorch.cli._parser import build_parser
 
+BUILT_FOR_YOU = {"ClusteredModel", "NeuralModel", "Voice"}  # by `fit` and `Voice.load`
 PACKAGES = "errors ops distributions nn speech trees models voice training report cli"
 
 
@@ -26,10 +29,17 @@ def signature(function):
     return str(inspect.Signature(bare))
 
 
+def is_promised(cls, name):
+    if name == "__init__":
+        return cls.__name__ not in BUILT_FOR_YOU
+    inherited = any(hasattr(base, name) for base in (LightningModule, LightningDataModule))
+    return not name.startswith("_") and (not inherited or (name == "forward" and ".nn." in cls.__module__))
+
+
 def members(cls):
     for base in cls.__mro__:
         if base.__module__.startswith("ldmtorch"):
-            yield from (name for name in vars(base) if not name.startswith("_") or name == "__init__")
+            yield from (name for name in vars(base) if is_promised(cls, name))
 
 
 def surface():

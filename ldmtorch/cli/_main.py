@@ -36,8 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(*error.problems)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except KeyboardInterrupt:
-        _fail("interrupted")
+    except KeyboardInterrupt as interruption:
+        _fail(str(interruption) or "interrupted")
         return 130
     finally:
         warnings.showwarning = show

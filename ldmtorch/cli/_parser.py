@@ -63,7 +63,7 @@ def _prepare(parser: argparse.ArgumentParser) -> None:
         meaning = f"how many of the last utterances to hold out for {split}, or a file that names them"
         parser.add_argument(f"--{split}", metavar="N", type=_count_or_file, help=meaning)
     parser.add_argument(
-        "--subphones", choices=["hmm", "equal"], help="how to cut timed phones in five (default: hmm)"
+        "--subphones", choices=["hmm", "equal"], help="how to cut phones in five (default: hmm)"
     )
     parser.add_argument("--sample-rate", metavar="HZ", type=int, help="default: that of most recordings")
     parser.add_argument(
@@ -131,9 +131,11 @@ def _synthesize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noise-scale", metavar="X", type=float, help="of a sample (default: 1)")
     parser.add_argument("--seed", metavar="N", type=int, help="of a sample (default: 0)")
     parser.add_argument("--postfilter", action="store_true", help="apply Merlin's post-filter")
-    parser.add_argument("--rho", metavar="X", type=float, help="blend a restarting LDM's state at boundaries")
+    parser.add_argument("--rho", metavar="X", type=float, help="1 restarts an LDM at each segment, 0 runs on")
     parser.add_argument("--predict-durations", action="store_true", help="ignore the times in the labels")
-    parser.add_argument("--features", action="store_true", help="also write Merlin's .mgc, .lf0 and .bap")
+    parser.add_argument(
+        "--write-features", action="store_true", help="also write Merlin's .mgc, .lf0 and .bap"
+    )
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:

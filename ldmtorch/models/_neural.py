@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import tee
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -99,16 +99,16 @@ class NeuralModel(AcousticModel):
         parts = (self.networks, self.layers, self.voicing)
         return sum(parameter.numel() for part in parts for parameter in part.parameters())
 
-    def scale_answers(self, answers: Tensor) -> Tensor:
+    def _scale_answers(self, answers: Tensor) -> Tensor:
         """Map the range that each answer had in training to Merlin's [0.01, 0.99]."""
         return 0.01 + 0.98 * ((answers - self.answer_min) / self.answer_range).clamp(0, 1)
 
     def _context(self, inputs: Inputs, memory: Memory | None = None) -> tuple[Tensor, Tensor | None, Tensor]:
         """The layers' context, the durations of its rows unless they are frames, and the voicing logits."""
-        hidden, source = self.answer_dropout(self.scale_answers(inputs.answers)), "phone"
+        hidden, source = self.answer_dropout(self._scale_answers(inputs.answers)), "phone"
         for rate, network in self.networks.items():
             rows, index, timing = hidden.flatten(0, 1), inputs.index(source, rate), inputs.timing(rate)
-            if type(network).forward is FeedForwardLSTM.forward and isinstance(network, FeedForwardLSTM):
+            if _is_built_in(network):
                 hidden = network._forward_repeated(rows, index, timing, inputs.lengths(rate), memory)
             else:
                 hidden = network(torch.cat([repeat_rows(rows, index), timing], dim=-1), inputs.lengths(rate))
@@ -127,7 +127,7 @@ class NeuralModel(AcousticModel):
         return tuple(layer(hidden, durations=durations) for layer in self.layers), logits
 
     def predict_durations(self, script: Script) -> Tensor:
-        return self.durations(self.scale_answers(script.answers)[None])[0]
+        return self.durations(self._scale_answers(script.answers)[None])[0]
 
     def natural_durations(self, utterance: Utterance) -> Tensor:
         return torch.as_tensor(utterance.labels.durations)
@@ -139,7 +139,7 @@ class NeuralModel(AcousticModel):
         return Prediction(streams, logits.sigmoid())
 
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:
-        causal = all(isinstance(net, FeedForwardLSTM) and net.causal for net in self.networks.values())
+        causal = all(_is_built_in(net) and net.causal for net in self.networks.values())
         if not (causal and all(hasattr(layer, "stream") for layer in self.layers)):
             return super().stream(script, durations)
         return self._stream(script, durations)
@@ -160,6 +160,10 @@ class NeuralModel(AcousticModel):
         ]
         for (_, _, logits), *parts in zip(for_voicing, *means, strict=True):
             yield torch.cat([*parts, logits.sigmoid()[..., None]], dim=-1)[0]
+
+
+def _is_built_in(network: nn.Module) -> TypeGuard[FeedForwardLSTM]:
+    return type(network).forward is FeedForwardLSTM.forward
 
 
 def _output_width(network: nn.Module, in_features: int) -> int:

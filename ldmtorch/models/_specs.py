@@ -68,7 +68,9 @@ def import_classes(specs: Iterable[Any]) -> list[type[nn.Module]]:
 def build_module(spec: Spec, classes: Iterable[type[nn.Module]], *sizes: int) -> nn.Module:
     """Build one of our classes or of `classes`. Nothing is imported, so a stored spec runs no code."""
     path = spec["class_path"]
-    cls = _OURS.get(path) or {cls.__name__: cls for cls in classes}.get(path.rpartition(".")[2])
+    # A class may have been re-exported or moved since training, so its bare name also serves.
+    own = {name: cls for cls in classes for name in (cls.__name__, f"{cls.__module__}.{cls.__name__}")}
+    cls = _OURS.get(path) or own.get(path) or own.get(path.rpartition(".")[2])
     if cls is None:
         raise InputError(
             f"class_path {path}: not a class of ldmtorch's; pass it to Voice.load(..., classes=[...])"

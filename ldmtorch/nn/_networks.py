@@ -95,13 +95,10 @@ class FeedForwardLSTM(nn.Module):
         self.out_features = after[-1] if after else size
 
     def forward(self, inputs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Run the network. What the padding holds does not reach the frames within `lengths`."""
+        """Run the network. Padding may hold anything, and comes out as zero."""
         if inputs.ndim != 3 or inputs.shape[-1] != self.in_features:
             raise ValueError(f"inputs must be [B, T, {self.in_features}], got {list(inputs.shape)}")
-        if lengths is not None:
-            padding = torch.arange(inputs.shape[1], device=inputs.device) >= lengths[:, None]
-            inputs = inputs.masked_fill(padding[..., None], 0)
-        return self._run(inputs, 0, lengths, None)
+        return zero_padding(self._run(zero_padding(inputs, lengths), 0, lengths, None), lengths)
 
     def _forward_repeated(
         self, rows: Tensor, index: Tensor, extra: Tensor, lengths: Tensor | None, memory: Memory | None
@@ -123,6 +120,13 @@ class FeedForwardLSTM(nn.Module):
             y = self.dropout(y)
             x = x + y if self.residual and depth > 0 and x.shape == y.shape else y
         return x
+
+
+def zero_padding(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """`x` `[B, T, F]` with zeros past `lengths`."""
+    if lengths is None:
+        return x
+    return x.masked_fill((torch.arange(x.shape[1], device=x.device) >= lengths[:, None])[..., None], 0)
 
 
 def repeat_rows(rows: Tensor, index: Tensor) -> Tensor:

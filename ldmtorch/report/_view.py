@@ -56,7 +56,7 @@ class View:
     def sample(self, seed: int) -> np.ndarray:
         """One trajectory `[T, M]`. The global random state is left as it was."""
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
             return self._in_units(self._distribution.sample())
 
     @torch.no_grad()

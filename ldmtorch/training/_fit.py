@@ -3,12 +3,12 @@
 import json
 import logging
 import os
-import shutil
+import signal
 import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +16,18 @@ import torch
 import yaml
 from jsonargparse import ArgumentError
 from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ldmtorch._config_files import read_config
-from ldmtorch._files import StrPath, write_text
+from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
+from ldmtorch.training._claim import claim
 from ldmtorch.training._data import CorpusDataModule
 from ldmtorch.training._recorder import AtomicCheckpointIO, Recorder
-from ldmtorch.training._run import HEADER, Run
+from ldmtorch.training._run import Run
 from ldmtorch.training._system import System
 from ldmtorch.voice import Voice
 from ldmtorch.voice._storage import VOICE_FILE
-
-# Settings that may differ when a run resumes, since they do not change its result.
-_INCIDENTAL = ("data.root", "data.num_workers", "trainer.enable_progress_bar", "trainer.enable_model_summary")
-_RUN_CONTENTS = (
-    VOICE_FILE,
-    "metrics.json",
-    "test",
-    "validation",
-    "checkpoints",
-    "history.csv",
-    "config.yaml",
-)
 
 
 def fit(
@@ -61,7 +51,9 @@ def fit(
     """
     arguments = [f"--data.root={os.fspath(corpus)}"]
     for key, value in (overrides or {}).items():
-        arguments.append(f"--{key}={value if isinstance(value, str) else json.dumps(value)}")
+        arguments.append(
+            f"--{key}={os.fspath(value) if isinstance(value, str | os.PathLike) else json.dumps(value)}"
+        )
     fit_arguments([config], arguments, out, resume=resume, overwrite=overwrite, relaunchable=False)
     return Run(out)
 
@@ -88,46 +80,56 @@ def fit_arguments(
         if not any(argument.startswith("--data.root") for argument in arguments):
             arguments = [f"--data.root={Run(root).corpus().root}", *arguments]
     recorder = Recorder(root)
-    with _quiet_lightning():
-        cli = _parse(configs, arguments, recorder)
-        trainer, corpus = cli.trainer, cli.datamodule.corpus
+    with _quiet_lightning(), ExitStack() as claimed:
+        cli = _parse(configs, arguments, recorder, _default_precision(root if resume else None))
+        trainer, system, corpus = cli.trainer, cli.model, cli.datamodule.corpus
+        if not corpus.splits["train"]:
+            raise InputError(f"{corpus.root}: the corpus has no training utterances")
+        # Built before the folder is touched, so that a mistake in the model's settings costs nothing.
+        system.corpus = corpus
+        system.model = system.build_model(corpus)
         if trainer.is_global_zero:
-            if not corpus.splits["train"]:
-                raise InputError(f"{corpus.root}: the corpus has no training utterances")
             settings = yaml.safe_load(cli.parser.dump(cli.config, skip_default=False))
-            _claim(root, settings, cli.datamodule, resume, overwrite)
-            if Run._start(root, corpus).finished:
+            if claimed.enter_context(claim(root, settings, corpus, resume, overwrite)).finished:
                 return root / VOICE_FILE
-            write_text(root / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
         if trainer.num_devices > 1 and not relaunchable and "LOCAL_RANK" not in os.environ:
+            claimed.close()
             command = [sys.executable, "-m", "ldmtorch", "fit", f"--out={root}", "--resume"]
             if status := subprocess.run(command, check=False).returncode:
-                raise RuntimeError(f"{root}: training on several devices failed with status {status}")
+                raise ChildProcessError(f"{root}: training on several devices failed with status {status}")
             return root / VOICE_FILE
-        if trainer.num_devices > 1 and trainer.strategy.root_device.type == "cpu":
-            torch.set_num_threads(
-                max(1, min(torch.get_num_threads(), (os.cpu_count() or 1) // trainer.num_devices))
-            )
         recorder.seed = cli.datamodule.seed = int(cli.config.seed_everything)
-        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-        trainer.fit(
-            cli.model, datamodule=cli.datamodule, ckpt_path=recorder.last if recorder.last.is_file() else None
-        )
-    if trainer.is_global_zero:
-        system = cli.model
+        _train(cli, recorder)
+        if not trainer.is_global_zero:
+            return None
         if recorder.best.is_file():
             checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(recorder.best)
             system.on_load_checkpoint(checkpoint)
             system.load_state_dict(checkpoint["state_dict"])
         Voice.from_corpus(system.export(), corpus).save(root / VOICE_FILE)
-        return root / VOICE_FILE
-    return None
+    return root / VOICE_FILE
 
 
-def _parse(configs: Sequence[StrPath], arguments: Sequence[str], recorder: Recorder) -> Any:
+def _train(cli: Any, recorder: Recorder) -> None:
+    trainer = cli.trainer
+    if trainer.num_devices > 1 and trainer.strategy.root_device.type == "cpu":
+        share = (os.cpu_count() or 1) // trainer.num_devices
+        torch.set_num_threads(max(1, min(torch.get_num_threads(), share)))
+    trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+    last, on_interrupt = recorder.last if recorder.last.is_file() else None, signal.getsignal(signal.SIGINT)
+    try:
+        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=last)
+    except SystemExit:
+        # Lightning answers SIGTERM by exiting with status 0, and Ctrl-C by ignoring any further one.
+        if signal.getsignal(signal.SIGINT) != on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt(f"{recorder.root}: interrupted; add --resume to carry on") from None
+
+
+def _parse(configs: Sequence[StrPath], arguments: Sequence[str], recorder: Recorder, precision: str) -> Any:
     defaults = {
         "callbacks": [recorder],
-        "precision": "bf16-mixed" if _cpu_has_bfloat16() and not torch.cuda.is_available() else "32-true",
+        "precision": precision,
         # Apple's GPUs have no float64, in which the layers accumulate.
         "accelerator": "auto" if torch.cuda.is_available() else "cpu",
         "devices": 1,
@@ -152,49 +154,18 @@ def _parse(configs: Sequence[StrPath], arguments: Sequence[str], recorder: Recor
         )
     except InputError:
         raise
-    except (ArgumentError, ValueError) as error:
+    except (ArgumentError, ValueError, MisconfigurationException, ImportError) as error:
         source = ", ".join(map(str, configs)) or "fit"
         raise InputError(f"{source}: {' '.join(str(error).split())[:400]}") from None
 
 
-def _cpu_has_bfloat16() -> bool:
+def _default_precision(resumed: Path | None) -> str:
+    """That of the run to resume, which may come from another machine; else bfloat16 if the CPU has it."""
+    if resumed and (resumed / "config.yaml").is_file():
+        return read_config(resumed / "config.yaml").get("trainer", {}).get("precision") or "32-true"
     checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return any(getattr(torch.cpu, check, lambda: False)() for check in checks)
-
-
-def _claim(
-    root: Path, settings: dict[str, Any], data: CorpusDataModule, resume: bool, overwrite: bool
-) -> None:
-    """Check that training into `root` loses nothing unasked and mixes no settings."""
-    if not (root / HEADER).is_file():
-        if root.exists() and (root.is_file() or any(not p.name.startswith(".") for p in root.iterdir())):
-            raise InputError(f"{root}: exists and is not a run; choose another --out")
-        return
-    run = Run(root)
-    started = run.finished or (root / "checkpoints" / "last.ckpt").is_file()
-    if started and resume:
-        run.corpus(data.root)
-        old, new = dict(_flatten(read_config(root / "config.yaml"))), dict(_flatten(settings))
-        InputError.raise_any(
-            f"{root}: cannot resume with {key} = {new[key]}; the run has {old[key]}"
-            for key in new
-            if key in old and old[key] != new[key] and key not in _INCIDENTAL
-        )
-    elif started and not overwrite:
-        raise InputError(f"{root}: already holds a run; add --resume to carry it on, or --overwrite")
-    else:
-        for path in (root / name for name in _RUN_CONTENTS):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-    for leftover in root.rglob(".partial-*"):
-        leftover.unlink()
-
-
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, dict) and prefix.count(".") < 2:
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+    native = any(getattr(torch.cpu, check, lambda: False)() for check in checks)
+    return "bf16-mixed" if native and not torch.cuda.is_available() else "32-true"
 
 
 @contextmanager

@@ -72,6 +72,15 @@ class NeuralSystem(System):
         weight_decay: float = 0.1,
     ) -> None:
         super().__init__()
+        weights = (likelihood_weight, distortion_weight, source_weight, target_weight, voicing_weight)
+        if min(weights) < 0 or weight_decay < 0:
+            raise ValueError(
+                f"loss weights and weight_decay cannot be negative, got {(*weights, weight_decay)}"
+            )
+        if not learning_rate > 0:
+            raise ValueError(f"learning_rate must be positive, got {learning_rate}")
+        if not 0 <= answer_dropout < 1:
+            raise ValueError(f"answer_dropout must be from 0 to below 1, got {answer_dropout}")
         self._options: dict[str, Any] = {
             "layer": layer,
             "source_layer": source_layer,
@@ -169,7 +178,7 @@ class NeuralSystem(System):
             return total / lengths.sum()
 
     def _duration_loss(self, inputs: Inputs) -> Tensor:
-        expected = self.model.durations(self.model.scale_answers(inputs.answers))
+        expected = self.model.durations(self.model._scale_answers(inputs.answers))
         deviance = self.model.durations.deviance(expected, inputs.durations.float()).mean(2)
         return (deviance * _within(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
 
@@ -233,7 +242,9 @@ class NeuralSystem(System):
             {"params": [p for p in parameters if p.ndim > 1], "weight_decay": self.weight_decay},
             {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
         ]
-        optimizer = torch.optim.AdamW(groups, lr=self.learning_rate, betas=(0.9, 0.98), fused=True)
+        # Lightning cannot clip gradients for a fused optimiser under mixed precision.
+        fused = self.trainer.precision == "32-true"
+        optimizer = torch.optim.AdamW(groups, lr=self.learning_rate, betas=(0.9, 0.98), fused=fused)
         steps = self.trainer.estimated_stepping_batches
         if not math.isfinite(steps):
             raise InputError("trainer.max_epochs must be set: the learning rate decays over the whole run")
@@ -241,11 +252,6 @@ class NeuralSystem(System):
             optimizer, lambda step: max(0, min((step + 1) / (_WARM_UP * steps), 1 - step / steps, 1))
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def configure_gradient_clipping(self, optimizer: Any, *_: Any, **__: Any) -> None:
-        # Lightning's own clipping refuses a fused optimiser under mixed precision.
-        if limit := self.trainer.gradient_clip_val:
-            nn.utils.clip_grad_norm_(self.parameters(), limit, foreach=True)
 
 
 def _matrix(utterance: Utterance) -> Tensor:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ldmtorch._files import StrPath, check_format, read_json, read_text, write_json
+from ldmtorch._files import CORPUS_HEADER, StrPath, check_format, read_json, read_text, write_json
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
 from ldmtorch.voice import Voice
@@ -54,9 +54,10 @@ class Run:
     def corpus(self, path: StrPath | None = None) -> Corpus:
         """The corpus that the run trained on: at `path`, or where it was, or moved along with the run."""
         places = [self.root.resolve() / self._header["corpus_relative"], Path(self._header["corpus"])]
-        problem = f"{self.root}: its corpus is no longer at {places[1]}; say where it is now"
+        problem = f"{self.root}: its corpus is no longer at {places[1]}; "
+        problem += "give its new place once, with `test --corpus` or `fit --data.root`"
         for place in places if path is None else [Path(path)]:
-            if path is not None or place.is_dir():
+            if path is not None or (place / CORPUS_HEADER).is_file():
                 corpus = Corpus(os.path.normpath(place))
                 if corpus.fingerprint == self._header["fingerprint"]:
                     return corpus

@@ -34,13 +34,15 @@ def test(run: StrPath, *, corpus: StrPath | None = None, split: str = "test") ->
 
     Args:
         run: the run's folder.
-        corpus: where the run's corpus is now, if it has moved.
+        corpus: where the run's corpus is now, if it has moved. The run remembers it.
         split: `"test"` or `"validation"`.
     """
     if split not in ("test", "validation"):
         raise InputError(f"split must be 'test' or 'validation', got {split!r}")
     opened = Run(run)
     voice, data, folder = opened.voice(), opened.corpus(corpus), opened.root / split
+    if corpus is not None:
+        Run._start(opened.root, data)
     if not (names := data.splits[split]):
         raise InputError(f"{data.root}: has no {split} utterances; prepare it with --{split} N")
     scores, utterances, phone_frames = [], {}, []

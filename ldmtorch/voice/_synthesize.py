@@ -1,17 +1,20 @@
 """`ldmtorch synthesize`: label files or sentences to audio files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ldmtorch._config_files import read_config
-from ldmtorch._files import StrPath
+from ldmtorch._files import StrPath, read_json, write_json
 from ldmtorch.errors import InputError
 from ldmtorch.models._specs import import_classes
 from ldmtorch.speech import Labels, collect_labels, vocode, write_audio, write_merlin_features
 from ldmtorch.voice._voice import Voice
+
+_SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
+_WRITTEN = ".synthesized.json"
 
 
 def open_voice(path: StrPath) -> Voice:
@@ -28,7 +31,7 @@ def synthesize(
     labels: StrPath | None = None,
     text: str | Sequence[str] | Mapping[str, str] | None = None,
     predict_durations: bool = False,
-    features: bool = False,
+    write_features: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Write one `.wav` for each utterance, and return their paths.
@@ -37,11 +40,11 @@ def synthesize(
 
     Args:
         voice: a voice, its file, or a run's folder.
-        out: the folder to write to.
+        out: the folder to write to. Files there are replaced only if this function wrote them.
         labels: a label file, a master label file or a folder of label files.
         text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), or sentences by name.
         predict_durations: ignore the times in the labels.
-        features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
+        write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
         options: those of `Voice.generate`.
     """
     utterances: Mapping[str, str | Labels]
@@ -56,6 +59,7 @@ def synthesize(
         utterances = {f"speech_{n:03}" if len(texts) > 1 else "speech": s for n, s in enumerate(texts, 1)}
     if not isinstance(voice, Voice):
         voice = open_voice(voice)
+    _reserve(Path(out), utterances, _SUFFIXES if write_features else _SUFFIXES[:1])
     written, problems = [], dict[str, list[str]]()
     for name, said in tqdm(utterances.items(), desc="Speaking", unit="utterance", delay=1):
         if predict_durations and isinstance(said, Labels):
@@ -69,7 +73,16 @@ def synthesize(
             continue
         written.append(Path(out) / f"{name}.wav")
         write_audio(written[-1], vocode(generated, voice.settings), voice.sample_rate)
-        if features:
+        if write_features:
             write_merlin_features(Path(out) / name, generated)
     InputError.raise_any(f"{', '.join(names)}: {cause}" for cause, names in problems.items())
     return written
+
+
+def _reserve(out: Path, names: Iterable[str], suffixes: Sequence[str]) -> None:
+    """Record the files about to be written. Natural recordings have the same names, and must not be lost."""
+    ours = set(read_json(out / _WRITTEN).get("files", ())) if (out / _WRITTEN).is_file() else set()
+    files = {name + suffix for name in names for suffix in suffixes}
+    if taken := sorted(file for file in files - ours if (out / file).exists()):
+        raise InputError(f"{out / taken[0]}: exists and was not synthesized; choose another folder")
+    write_json(out / _WRITTEN, {"files": sorted(ours | files)})

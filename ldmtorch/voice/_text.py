@@ -1,10 +1,11 @@
-"""Labels for text of any length, in the spelling that a voice was trained on."""
+"""Labels for text of any length, and silence in the spelling that a voice was trained on."""
 
 import re
 import textwrap
 from collections.abc import Collection
 
 from ldmtorch.speech import Festival, Labels
+from ldmtorch.speech._labels import SILENCES
 
 # Labels count the words and phrases of their utterance, so a paragraph is best labelled a sentence at a time.
 _LONGEST = 300
@@ -23,6 +24,18 @@ def label_text(festival: Festival, text: str, phones: Collection[str]) -> Labels
         labelled = festival.labels(piece).contexts
         contexts += _with_sil(labelled) if "sil" in phones else labelled
     return Labels(tuple(contexts), None)
+
+
+def respell_silence(labels: Labels, phones: Collection[str]) -> Labels:
+    """Rename the kinds of silence that are not among a voice's `phones` to one that is."""
+    known = sorted((phone for phone in phones if phone.lower() in SILENCES), key=lambda p: (p != "pau", p))
+    unknown = {phone for phone in labels.phones if phone.lower() in SILENCES and phone not in phones}
+    if not (known and unknown):
+        return labels
+    pattern = re.compile(rf"(?<![^-^~+=])({'|'.join(map(re.escape, unknown))})(?=[-^~+=@:]|$)")
+    parts = (context.partition("/") for context in labels.contexts)
+    contexts = tuple(pattern.sub(known[0], names) + slash + rest for names, slash, rest in parts)
+    return Labels(contexts, labels.durations)
 
 
 def _with_sil(contexts: tuple[str, ...]) -> list[str]:

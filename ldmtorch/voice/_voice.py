@@ -1,7 +1,9 @@
 """A trained voice: text or labels in, speech out."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -12,12 +14,12 @@ from torch import Tensor, nn
 
 from ldmtorch import speech
 from ldmtorch._files import StrPath
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import AcousticModel, ClusteredModel, NeuralModel, Prediction, Script
 from ldmtorch.models._generation import sample, whole_frames, with_global_variance
 from ldmtorch.speech import Corpus, Features, Festival, Labels, QuestionSet, VocoderSettings
 from ldmtorch.voice._storage import read_voice, write_voice
-from ldmtorch.voice._text import label_text
+from ldmtorch.voice._text import label_text, respell_silence
 
 Method = Literal["mean", "sample", "gv", "em"]
 
@@ -49,9 +51,9 @@ class Voice:
 
     @classmethod
     def from_corpus(cls, model: AcousticModel, corpus: Corpus) -> "Voice":
-        """The voice of a model that was trained on `corpus`."""
+        """The voice of a copy of `model`, which was trained on `corpus`."""
         spread = np.stack([corpus.statistics.gv_mean, corpus.statistics.gv_variance])
-        return cls(model, corpus.settings, corpus.questions, corpus.phones, torch.tensor(spread))
+        return cls(deepcopy(model), corpus.settings, corpus.questions, corpus.phones, torch.tensor(spread))
 
     @classmethod
     def load(cls, path: StrPath, *, classes: Sequence[type[nn.Module]] = ()) -> "Voice":
@@ -123,16 +125,18 @@ class Voice:
             rate: speaking rate; 2 is twice as fast.
             noise_scale: of a sample's departure from the mean.
             postfilter: sharpen the formants with Merlin's post-filter.
-            rho: how much of the last state carries over a segment boundary, for an LDM that restarts there.
+            rho: for an LDM that restarts, a segment opens at `rho * initial_mean + (1 - rho) * last state`.
             seed: of a sample.
         """
         if method not in get_args(Method):
             raise InputError(f"method must be one of {', '.join(get_args(Method))}, got {method!r}")
         if not 0 <= noise_scale < math.inf:
             raise InputError(f"noise_scale must be 0 or more, got {noise_scale}")
+        if rho is not None and (method == "em" or not 0 <= rho <= 1):
+            raise InputError(f"rho must be from 0 to 1, and does not go with method 'em'; got {rho}")
         labels, script, durations = self._plan(text, rate)
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
             if method == "em":
                 prediction = self.model.refine_durations(script, durations, _EM_ITERATIONS)
             else:
@@ -181,12 +185,18 @@ class Voice:
         if not isinstance(text, str | Labels):
             raise InputError(f"text must be a str or Labels, got {type(text).__name__}")
         labels = label_text(self._festival, text, self.phones) if isinstance(text, str) else text
+        labels = respell_silence(labels, self.phones)
         spoken = (phone for phone, silent in zip(labels.phones, labels.is_silence, strict=True) if not silent)
         if unknown := sorted(set(spoken) - self.phones):
             raise InputError(
                 f"unknown phone {', '.join(map(repr, unknown))}: the voice was not trained on it"
             )
         script = Script(tuple(labels.phones), torch.as_tensor(self.questions.answer(labels.contexts)))
+        if self.questions.numeric.any() and (script.answers[:, self.questions.numeric] == -1).all():
+            message = (
+                "these labels answer none of the voice's numeric questions; are they spelt as in training?"
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
         given = None if labels.durations is None else torch.as_tensor(labels.durations).double()
         if given is not None and given.shape[1] == self.model.num_states:
             expected = given

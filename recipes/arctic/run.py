@@ -1,6 +1,7 @@
 """Train and compare systems on a CMU ARCTIC speaker. Run it again to carry on after an interruption."""
 
 import argparse
+import hashlib
 import json
 import shutil
 import sys
@@ -20,6 +21,7 @@ SYSTEMS = [
     "arhmm",
     "ldm",
 ]
+SPEAKERS = "aew ahw aup awb axb bdl clb eey fem gka jmk ksp ljm lnh rms rxr slp slt"
 REPEATED = ["hybrid_ldm", "control_plain", "control_mlpg"]
 
 
@@ -30,13 +32,15 @@ def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
     from torchaudio.datasets import CMUARCTIC
 
     folder, done = downloads / "ARCTIC" / f"cmu_us_{speaker}_arctic", downloads / f"{speaker}.unpacked"
-    if not done.exists():
+    origin = "download" if source is None else hashlib.sha256(source.read_bytes()).hexdigest()
+    if not done.exists() or done.read_text() != origin:
+        done.unlink(missing_ok=True)
         shutil.rmtree(folder, ignore_errors=True)  # torchaudio would take a half-unpacked folder for whole
         folder.parent.mkdir(parents=True, exist_ok=True)
         if source is not None:
             shutil.copyfile(source, folder.with_suffix(".tar.bz2"))
         CMUARCTIC(downloads, url=speaker, download=True)
-        done.touch()
+        done.write_text(origin)
     return folder
 
 
@@ -59,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/arctic"))
     parser.add_argument("--arctic", type=Path, help="a local folder or .tar.bz2 archive (default: download)")
-    parser.add_argument("--speaker", default="slt")
+    parser.add_argument("--speaker", default="slt", choices=SPEAKERS.split())
     parser.add_argument(
         "--labels", type=Path, help="aligned labels (default: align the prompts; needs Festival)"
     )

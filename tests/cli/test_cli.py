@@ -28,6 +28,8 @@ def failure(capsys, *arguments):
         ("fit --config merlin_ff --out r", "data.root"),
         ("fit --config merlin_ff --data.root c --out r --trainer.epochs 3", "trainer.epochs"),
         ("fit --config merlin_ff --data.root c --out r --data.batch_frames 0", "batch_frames"),
+        ("fit --config merlin_ff --data.root c --out r --trainer.devices 0", "devices"),
+        ("fit --config merlin_ff --data.root c --out r --model.learning_rate -1", "learning_rate"),
         ("test nowhere", "nowhere: not a run"),
         ("synthesize nowhere --text hello --out o", "nowhere: no such voice"),
         ("compare nowhere --out o", "nowhere"),

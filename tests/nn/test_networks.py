@@ -84,3 +84,13 @@ def test_duration_loss_is_the_poisson_deviance():
     frames, expected = torch.tensor([0.0, 1.0, 7.0]), torch.tensor([0.5, 3.0, 6.0])
     deviance = poisson.logpmf(frames, frames) - poisson.logpmf(frames, expected)
     np.testing.assert_allclose(DurationNetwork.deviance(expected, frames), deviance, atol=1e-5)
+
+
+def test_regression_ignores_its_padding():
+    layer, context, y = Regression(4, 2), torch.randn(2, 6, 4), torch.randn(2, 6, 2)
+    context[1, 3:], y[1, 3:] = torch.nan, torch.nan
+    prediction = layer(context, torch.tensor([6, 3]))
+    error = layer.target_error(prediction, y)
+    torch.testing.assert_close(error[1:], layer.target_error(layer(context[1:, :3]), y[1:, :3]))
+    (error - prediction.log_prob(y)).sum().backward()
+    assert layer.linear.weight.grad.isfinite().all()

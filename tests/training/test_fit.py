@@ -2,11 +2,13 @@ import errno
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import filelock
 import pytest
 import torch
 
@@ -92,6 +94,10 @@ def test_nothing_is_overwritten_unasked(tiny_run, tiny_corpus, tmp_path):
         fit(config, tiny_corpus, run, resume=True)
     with pytest.raises(InputError, match="is not a run"):
         fit(config, tiny_corpus, tmp_path, overwrite=True)
+    with pytest.raises(InputError, match="droput"):
+        fit(config, tiny_corpus, run, overrides={"model.segment_network.droput": 0.1}, overwrite=True)
+    with filelock.FileLock(run / ".lock"), pytest.raises(InputError, match="another process"):
+        fit(config, tiny_corpus, run, overwrite=True)
     assert same_weights(run, tiny_run)
     assert len(fit(config, tiny_corpus, run, overwrite=True).history()) == 1
 
@@ -184,3 +190,14 @@ def test_a_config_saved_another_way_reads_the_same(encoding, tmp_path):
     text = shipped_configs()["hybrid_ldm"].read_text().replace("\n", "\r\n\r\n").replace("  ", "\t")
     (tmp_path / "saved.yaml").write_bytes(text.encode(encoding))
     assert read_config(tmp_path / "saved.yaml") == read_config("hybrid_ldm")
+
+
+def test_exponents_are_numbers(tmp_path):
+    (tmp_path / "config.yaml").write_text("a: {floor: 1e-3, name: e1}")
+    assert read_config(tmp_path / "config.yaml") == {"a": {"floor": 0.001, "name": "e1"}}
+
+
+def test_a_terminated_run_does_not_pass_for_finished(tiny_corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(NeuralSystem, "on_train_batch_end", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(KeyboardInterrupt, match="add --resume"):
+        fit(write_config(tmp_path), tiny_corpus, tmp_path / "run")

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save_file
 
 from ldmtorch import Voice
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech import Festival, Labels, read_audio, read_labels
 from ldmtorch.voice import synthesize
 from ldmtorch.voice._text import label_text
@@ -105,6 +105,7 @@ def test_other_files_are_refused_by_name(tiny_run, tmp_path):
         ({"noise_scale": -1}, "noise_scale"),
         ({"method": "em"}, "hidden states"),
         ({"rho": 0.5}, "rho needs"),
+        ({"rho": 2}, "rho must be"),
     ],
 )
 def test_bad_options_are_named(voice, labels, options, cause):
@@ -116,8 +117,8 @@ def test_an_unknown_phone_is_named_and_the_other_files_are_spoken(voice, label_f
     shutil.copy(label_file, tmp_path / "good.lab")
     (tmp_path / "bad.lab").write_text(label_file.read_text().replace(f"-{labels.phones[2]}+", "-qq+"))
     with pytest.raises(InputError, match="bad: unknown phone 'qq'"):
-        synthesize(voice, tmp_path / "out", labels=tmp_path, features=True)
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        synthesize(voice, tmp_path / "out", labels=tmp_path, write_features=True)
+    assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == [
         f"good.{suffix}" for suffix in ("bap", "lf0", "mgc", "wav")
     ]
 
@@ -137,3 +138,23 @@ def test_a_long_text_is_labelled_by_sentence_in_the_voices_spelling():
     one = label_text(Festival(), "Mr. Smith is in the sand.", {"sil"})
     assert labels.contexts == one.contexts * 13
     assert one.phones[0] == one.phones[-1] == "sil" and one.contexts[2].startswith("sil^m-ih+s")
+
+
+def test_only_synthesized_files_are_replaced(voice, label_file, tmp_path):
+    (path,) = synthesize(voice, tmp_path / "again", labels=label_file)
+    assert synthesize(voice, tmp_path / "again", labels=label_file) == [path]
+    (tmp_path / path.name).write_bytes(b"a recording")
+    with pytest.raises(InputError, match=f"{path.name}: exists and was not synthesized"):
+        synthesize(voice, tmp_path, labels=label_file)
+    assert (tmp_path / path.name).read_bytes() == b"a recording"
+
+
+@pytest.mark.parametrize("silence", ["sil", "sp", "#"])
+def test_silence_may_be_spelt_another_way(voice, labels, silence):
+    other = Labels(tuple(context.replace("pau", silence) for context in labels.contexts), labels.durations)
+    assert np.array_equal(voice.generate(other).mcep, voice.generate(labels).mcep)
+
+
+def test_bare_phones_for_a_full_context_voice_get_a_warning(voice, labels):
+    with pytest.warns(InputWarning, match="spelt as in training"):
+        voice.generate(Labels(tuple(c.partition("@")[0] + "@x_x" for c in labels.contexts), None))
