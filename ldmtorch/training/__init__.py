@@ -5,8 +5,17 @@ from ldmtorch.training._data import CorpusDataModule
 from ldmtorch.training._fit import fit
 from ldmtorch.training._neural import NeuralSystem
 from ldmtorch.training._run import Run
-from ldmtorch.training._streams import Stream
+from ldmtorch.training._streams import StreamConfig
 from ldmtorch.training._system import System
 from ldmtorch.training._testing import test
 
-__all__ = ["ClassicalSystem", "CorpusDataModule", "NeuralSystem", "Run", "Stream", "System", "fit", "test"]
+__all__ = [
+    "ClassicalSystem",
+    "CorpusDataModule",
+    "NeuralSystem",
+    "Run",
+    "StreamConfig",
+    "System",
+    "fit",
+    "test",
+]

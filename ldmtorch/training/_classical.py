@@ -17,12 +17,12 @@ from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.training._accumulator import Accumulator, all_gather, all_reduce
 from ldmtorch.training._classical_scores import ValidationScores
 from ldmtorch.training._clustering import cluster
-from ldmtorch.training._streams import Stream
+from ldmtorch.training._streams import StreamConfig
 from ldmtorch.training._system import System
 from ldmtorch.voice import Voice
 
-_ALIGNER_STREAM = Stream("TrajectoryHMM", {"variance_floor": 0.01})
-_ALIGNER_PITCH = Stream("TrajectoryHMM", {"variance_floor": 0.01}, multi_space=True)
+_ALIGNER_STREAM = StreamConfig("TrajectoryHMM", {"variance_floor": 0.01})
+_ALIGNER_PITCH = StreamConfig("TrajectoryHMM", {"variance_floor": 0.01}, multi_space=True)
 # An LDM's loading starts from the principal components of this many utterances.
 _STARTING_UTTERANCES = 100
 # Trajectory training: gradient steps in a batch, and Adam's first rates for each kind of parameter.
@@ -69,9 +69,9 @@ class ClassicalSystem(System):
     def __init__(
         self,
         *,
-        spectrum: Stream | None = None,
-        pitch: Stream | None = None,
-        aperiodicity: Stream | None = None,
+        spectrum: StreamConfig | None = None,
+        pitch: StreamConfig | None = None,
+        aperiodicity: StreamConfig | None = None,
         num_states: int = 5,
         iterations: Sequence[int] = (4, 3, 3),
         segmentation: Literal["hidden", "hmm", "labels", "equal"] = "hidden",
@@ -87,7 +87,7 @@ class ClassicalSystem(System):
         super().__init__()
         self.automatic_optimization = False
         given = {"spectrum": spectrum, "pitch": pitch, "aperiodicity": aperiodicity}
-        self.settings = {name: stream or Stream() for name, stream in given.items()}
+        self.settings = {name: stream or StreamConfig() for name, stream in given.items()}
         self.num_states, self.segmentation, self.slack, self.aligner = (
             num_states,
             segmentation,
@@ -146,7 +146,7 @@ class ClassicalSystem(System):
         sizes = {"spectrum": corpus.settings.num_mcep, "pitch": 1, "aperiodicity": corpus.settings.num_bap}
         tying = Tying.monophones(phones, self.num_states)
 
-        def monophones(settings: dict[str, Stream]) -> dict[str, Any]:
+        def monophones(settings: dict[str, StreamConfig]) -> dict[str, Any]:
             return {
                 "streams": {
                     name: settings[name]._config(size, tying) for name, size in sizes.items() if size
@@ -186,6 +186,8 @@ class ClassicalSystem(System):
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type != "cpu":
             raise InputError("EM runs on the CPU; set trainer.accelerator to cpu")
+        if not (isinstance(interval := self.trainer.val_check_interval, float) and interval == 1):
+            raise InputError("trainer.val_check_interval cannot be set: EM changes the model once an epoch")
         super().setup(stage)
         loop, limit = self.trainer.fit_loop, self.trainer.max_epochs
         loop.max_epochs = len(self.schedule) if limit is None or limit < 0 else min(limit, len(self.schedule))

@@ -15,7 +15,7 @@ from ldmtorch.ops import DEFAULT_WINDOWS
 from ldmtorch.speech import Corpus
 from ldmtorch.training._accumulator import all_gather
 from ldmtorch.training._ldm_splits import LikelihoodChooser, frames_of
-from ldmtorch.training._streams import Stream
+from ldmtorch.training._streams import StreamConfig
 from ldmtorch.trees import Contexts, Moments, Tree, grow_tree, grow_tree_from_shortlists
 
 _CHUNK_FRAMES = 8192
@@ -60,7 +60,7 @@ class _Segments:
 class _Criterion:
     """The regression whose likelihood splits one stream's trees."""
 
-    def __init__(self, name: str, stream: TiedStream, settings: Stream) -> None:
+    def __init__(self, name: str, stream: TiedStream, settings: StreamConfig) -> None:
         self.name, options = name, stream.layer.options
         self.floor = options["variance_floor"]
         self.windows: Sequence[Sequence[float]] = [[1.0]]
@@ -124,7 +124,7 @@ def cluster(
     model: ClusteredModel,
     corpus: Corpus,
     alignments: Mapping[str, Tensor],
-    settings: Mapping[str, Stream],
+    settings: Mapping[str, StreamConfig],
     *,
     duration_mdl_factor: float,
     rank: int = 0,

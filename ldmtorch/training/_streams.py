@@ -7,7 +7,7 @@ from ldmtorch.models._tying import Tying
 
 
 @dataclass
-class Stream:
+class StreamConfig:
     """The layer that models a stream of features, and the trees that tie its states.
 
     Args:

@@ -1,11 +1,13 @@
+import errno
 import itertools
+from pathlib import Path
 
 import pytest
 import torch
 
 from ldmtorch.errors import InputError
 from ldmtorch.models import Script
-from ldmtorch.training import ClassicalSystem, fit
+from ldmtorch.training import ClassicalSystem, StreamConfig, fit
 from ldmtorch.training._accumulator import Accumulator
 from tests.classical.conftest import QUIET
 
@@ -134,6 +136,23 @@ def test_a_killed_run_resumes_to_the_same_bits(trained, small_corpus, tmp_path, 
     assert column(resumed, "train_objective") == column(whole, "train_objective")
 
 
+def test_a_full_disk_while_saving_new_trees_loses_nothing(trained, small_corpus, tmp_path, monkeypatch):
+    write, checkpoints = Path.write_bytes, itertools.count(1)
+
+    def write_half(path, data):
+        if path.name.endswith("last.ckpt") and next(checkpoints) == 8:
+            write(path, data[: len(data) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, data)
+
+    monkeypatch.setattr(Path, "write_bytes", write_half)
+    with pytest.raises(OSError, match="No space"):
+        fit("arhmm", small_corpus.root, tmp_path, overrides=QUIET)
+    resumed = fit("arhmm", small_corpus.root, tmp_path, overrides=QUIET, resume=True)
+    assert_same_model(resumed, trained("arhmm"), atol=0, rtol=0)
+    assert len(resumed.history()) == 10
+
+
 def test_two_processes_equal_one(trained, small_corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # An odd number of batches leaves one process an empty one.
@@ -159,18 +178,31 @@ def test_hard_occupancies_equal_an_alignment(trained, small_corpus):
 
 
 @pytest.mark.parametrize(
-    ("config", "arguments", "message"),
+    ("build", "message"),
     [
-        ("ldm", {"segmentation": "hidden"}, "cannot align an LDM"),
-        ("hmm", {"iterations": []}, "iterations must be at least 1"),
-        ("hmm", {"resegmentations": 1}, "needs a spectral LDM"),
-        ("arhmm", {"trajectory_epochs": 1}, "needs a spectral TrajectoryHMM"),
-        ("arhmm", {"pitch.multi_space": True}, "multi_space needs the layer TrajectoryHMM"),
-        ("arhmm", {"spectrum.mdl_factor": -1}, "mdl_factor must be at least 0"),
-        ("arhmm", {"spectrum.criterion": "ldm"}, "needs an LDM"),
-        ("arhmm", {"spectrum.options": {"depth": 2}}, "depth"),
+        (lambda: ClassicalSystem(iterations=[]), "iterations must be at least 1"),
+        (lambda: ClassicalSystem(resegmentations=1), "needs a spectral LDM"),
+        (lambda: ClassicalSystem(trajectory_epochs=1), "needs a spectral TrajectoryHMM"),
+        (lambda: ClassicalSystem(aligner="runs/hmm"), "needs segmentation 'hmm'"),
+        (lambda: ClassicalSystem(spectrum=StreamConfig(multi_space=True)), "pitch stream only"),
+        (lambda: StreamConfig(criterion="ldm"), "needs an LDM"),
     ],
 )
-def test_bad_settings_are_named(trained, config, arguments, message):
+def test_settings_that_conflict_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "message"),
+    [
+        ("model.init_args.spectrum.layer", "LDM", "order"),
+        ("model.init_args.pitch.layer", "LDM", "cannot align an LDM"),
+        ("model.init_args.pitch.multi_space", True, "multi_space needs the layer TrajectoryHMM"),
+        ("model.init_args.spectrum.mdl_factor", -1, "mdl_factor must be at least 0"),
+        ("trainer.val_check_interval", 1, "val_check_interval"),
+    ],
+)
+def test_fit_names_a_bad_setting(small_corpus, tmp_path, setting, value, message):
     with pytest.raises(InputError, match=message):
-        trained(config, **arguments)
+        fit("arhmm", small_corpus.root, tmp_path, overrides={**QUIET, setting: value})
