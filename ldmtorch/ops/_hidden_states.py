@@ -242,8 +242,12 @@ def median_alignment(occupancy: Tensor, total_states: int, *, band: Tensor | Non
     return state.new_zeros(len(state), total_states).scatter_add(1, state, counted.long())
 
 
-def alignment_band(durations: Tensor, width: int, num_frames: int | None = None) -> Tensor:
+def alignment_band(
+    durations: Tensor, width: int, num_frames: int | None = None, *, num_states: Tensor | None = None
+) -> Tensor:
     """A band, long [B, T], of `width` states centred on the path with the given `durations` [B, S].
+
+    Zeros at the end of a row count as padding, unless `num_states` [B] says that they are empty states.
 
     >>> alignment_band(torch.tensor([[1, 2, 1, 1, 2]]), 3)
     tensor([[0, 0, 0, 1, 2, 2, 2]])
@@ -256,5 +260,7 @@ def alignment_band(durations: Tensor, width: int, num_frames: int | None = None)
     ends = durations.cumsum(1)
     frames = torch.arange(int(ends.max()) if num_frames is None else num_frames, device=ends.device)
     state = torch.searchsorted(ends, frames.expand(len(ends), -1).contiguous(), right=True)
-    last = (ends < ends[:, -1:]).sum(1, keepdim=True)  # the last state that has frames
-    return torch.minimum(state - width // 2, (last + 1 - width)).clamp(min=0)
+    if num_states is None:
+        num_states = (ends < ends[:, -1:]).sum(1) + 1
+    num_states = _integers("num_states", num_states, (len(ends),), ends.device)
+    return torch.minimum(state - width // 2, num_states[:, None] - width).clamp(min=0)

@@ -15,7 +15,7 @@ from typing import IO, Self
 from tqdm import tqdm
 
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech._labels import Labels
+from ldmtorch.speech._labels import Labels, phone_contexts
 
 INSTALL = "install it with `sudo apt-get install festival festvox-us-slt-hts`"
 
@@ -23,16 +23,20 @@ INSTALL = "install it with `sudo apt-get install festival festvox-us-slt-hts`"
 MAX_CHARACTERS = 2000
 
 _MARK = "ldmtorch:"
+_SAME_SYLLABLE = "and "  # a label is slow to make, and only its start differs within a syllable
 
 # `ldmtorch_label` runs Festival's own synthesis up to the last step that a label depends on. Its lexicon now
 # gives consonants to the following syllable; the hook restores the syllables of Merlin's and HTS's labels.
 _SETUP = f"""
 (define (ldmtorch_reply status) (format t "\\n{_MARK}%s\\n" status) (fflush nil))
+(define (ldmtorch_print segment)
+  (if (equal? 0 (item.feat segment "pos_in_syl"))
+      (format t "%s" (hts_feats_output_string segment))
+      (format t "{_SAME_SYLLABLE}%s\\n" (item.name segment))))
 (define (ldmtorch_label utt)
   (Initialize utt) (Text utt) (Token_POS utt) (Token utt) (POS utt) (Phrasify utt)
   (Word utt) (Pauses utt) (Intonation utt) (PostLex utt)
-  (mapcar (lambda (segment) (format t "%s" (hts_feats_output_string segment)))
-          (utt.relation.items utt 'Segment))
+  (mapcar ldmtorch_print (utt.relation.items utt 'Segment))
   "ok")
 (define (ldmtorch_stressed syllable)
   (mapcar (lambda (phone)
@@ -94,9 +98,22 @@ def _to_ascii(text: str) -> str:
     return readable
 
 
-def _count_from_one(label: str) -> str:
-    """Festival counts the content words before a word from 0, and Merlin's and HTS's labels from 1."""
-    return re.sub(r"(/E:[^&]*&)(\d+)", lambda match: f"{match[1]}{int(match[2]) + 1}", label)
+def _contexts(lines: Sequence[str]) -> tuple[str, ...]:
+    """The label of every phone, from the full label of each syllable's first and the names of the others."""
+    phones, tails = [], []
+    for line in lines:
+        if match := re.search(r"-([^+]+)\+\S+?@(\w+)_(\w+)(/A:\S+)", line):
+            phone, forwards, backwards, sections = match.groups()
+            # Festival counts the content words before a word from 0, and Merlin's and HTS's labels from 1.
+            sections = re.sub(r"(/E:[^&]*&)(\d+)", lambda count: f"{count[1]}{int(count[2]) + 1}", sections)
+        elif line.startswith(_SAME_SYLLABLE):
+            phone, forwards, backwards = line.split()[-1], int(forwards) + 1, int(backwards) - 1
+        else:
+            continue
+        phones.append(phone)
+        tails.append(f"{forwards}_{backwards}{sections}")
+    heads = (context.removesuffix("x_x") for context in phone_contexts(phones))
+    return tuple(head + tail for head, tail in zip(heads, tails, strict=True))
 
 
 def _stop(process: "subprocess.Popen[str]", log: IO[bytes]) -> None:
@@ -133,7 +150,7 @@ class Festival:
                 lines = self._ask(command)
             except ChildProcessError as error:
                 raise InputError(f"Festival failed on the text {_excerpt(text)}: {error}") from None
-        labels = tuple(_count_from_one(line.split()[-1]) for line in lines if "/J:" in line)
+        labels = _contexts(lines)
         if all("-pau+" in label for label in labels):
             raise InputError(f"the text {_excerpt(text)} has no English words to speak")
         return Labels(labels, None)
@@ -149,7 +166,7 @@ class Festival:
                 raise InputError(f"reading text needs Festival, which is not on the PATH; {INSTALL}")
             self._log = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
             self._process = subprocess.Popen(
-                [program, "--pipe"],
+                [program, "--heap", "2000000", "--pipe"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._log,
@@ -170,7 +187,8 @@ class Festival:
 
     def _ask(self, command: str) -> list[str]:
         """The lines of the reply. Any failure ends the process, so that no reply is left half read."""
-        process, lines = self._process, []
+        process = self._process
+        lines: list[str] = []
         if process is None or process.stdin is None or process.stdout is None:
             raise ChildProcessError("it is not running")
         try:

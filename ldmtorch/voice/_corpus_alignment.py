@@ -9,7 +9,7 @@ import numpy as np
 
 from ldmtorch._files import StrPath, write_text
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Corpus, Labels, VocoderSettings
+from ldmtorch.speech import Corpus, Labels, VocoderSettings, split_evenly
 from ldmtorch.speech._pauses import PausePlan
 from ldmtorch.voice._flat_start import Aligned, fewest_frames, flat_start
 from ldmtorch.voice._subphones import hmm_subphones
@@ -21,9 +21,9 @@ _FEW_FRAMES = 60 / _SECONDS
 _MOST_WARNINGS = 10
 
 # Mismatches are multiples of the corpus's median, which makes them independent of voice and channel.
-_MISFIT = 2.0
-_DOUBTFUL = 1.6
-_DOUBTFUL_STRETCH = 2.5
+_MISFIT = 2.6
+_DOUBTFUL = 1.8
+_DOUBTFUL_STRETCH = 2.4
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,16 @@ class AlignmentResult:
 
 def write_report(path: StrPath, result: AlignmentResult) -> None:
     """A table of all utterances, the worst first."""
+    reasons = result.rejected | result.doubtful
+
+    def rank(name: str) -> tuple[bool, bool, float]:
+        return name not in result.rejected, name not in reasons, -result.mismatch.get(name, np.inf)
+
     rows = ["name\tverdict\tmismatch\treason"]
-    for name in sorted(
-        {*result.labels, *result.rejected}, key=lambda name: (-result.mismatch.get(name, np.inf), name)
-    ):
-        verdict = "rejected" if name in result.rejected else "doubtful" if name in result.doubtful else "good"
+    for name in sorted([*result.labels, *result.rejected], key=rank):
+        verdict = "rejected" if name in result.rejected else "doubtful" if name in reasons else "good"
         mismatch = f"{result.mismatch[name]:.2f}" if name in result.mismatch else ""
-        rows.append(
-            f"{name}\t{verdict}\t{mismatch}\t{result.rejected.get(name) or result.doubtful.get(name, '')}"
-        )
+        rows.append(f"{name}\t{verdict}\t{mismatch}\t{reasons.get(name, '')}")
     write_text(path, "\n".join(rows) + "\n")
 
 
@@ -103,8 +104,12 @@ def _verdicts(aligned: Mapping[str, Aligned]) -> tuple[dict[str, float], dict[st
     return mismatch, doubtful, rejected
 
 
-def align_corpus(corpus: Corpus, *, fixed_pauses: bool) -> AlignmentResult:
-    """Align every utterance afresh, with models of the training split."""
+def align_corpus(corpus: Corpus, *, fixed_pauses: bool, subphones: str = "hmm") -> AlignmentResult:
+    """Align every utterance afresh.
+
+    The phone models learn from all splits: in a small corpus, an utterance that they had not seen would fit
+    so much worse than the rest that it would be rejected.
+    """
     labels = {name: corpus[name].labels for name in corpus}
     plans, impossible = {}, {}
     for name, each in labels.items():
@@ -118,14 +123,18 @@ def align_corpus(corpus: Corpus, *, fixed_pauses: bool) -> AlignmentResult:
     training = [name for name in corpus.splits["train"] if name in plans]
     if not training:
         raise InputError(*(f"{name}: {reason}" for name, reason in impossible.items()))
-    if (frames := sum(map(corpus.num_frames, training))) < _FEW_FRAMES:
+    if (frames := sum(map(corpus.num_frames, plans))) < _FEW_FRAMES:
         message = f"the aligner has only {frames * _SECONDS:.0f} s of audio to learn from; expect rough times"
         warnings.warn(message, InputWarning, stacklevel=2)
 
-    aligned = flat_start(plans, lambda name: corpus[name].features.mcep, training, _pause_name(labels))
+    aligned = flat_start(plans, lambda name: corpus[name].features.mcep, _pause_name(labels))
     mismatch, doubtful, rejected = _verdicts(aligned)
     if all(name in rejected for name in training):
         raise InputError(*(f"{name}: {reason}" for name, reason in (impossible | rejected).items()))
     kept = {name: each.labels for name, each in aligned.items() if name not in rejected}
-    kept = {name: Labels(kept[name].contexts, parts) for name, parts in hmm_subphones(corpus, kept).items()}
+    if subphones == "equal":
+        parts = {name: split_evenly(each.phone_frames) for name, each in kept.items()}
+    else:
+        parts = hmm_subphones(corpus, kept)
+    kept = {name: Labels(each.contexts, parts[name]) for name, each in kept.items()}
     return AlignmentResult(kept, mismatch, doubtful, impossible | rejected)

@@ -1,7 +1,7 @@
 """Phone times from audio features and untimed labels alone, with no model to start from."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
@@ -14,15 +14,14 @@ from ldmtorch.speech._pauses import PausePlan
 from ldmtorch.voice._phone_models import STATES, Chain, PhoneModels, training_subset
 
 _COEFFICIENTS = 16
-# The slope is taken over 25 ms: WORLD's frames are too noisy for differences between neighbours.
-_WINDOWS = [[1.0], [-0.2, -0.1, 0.0, 0.1, 0.2]]
-_TRAINING_PHONES = 15_000
+_TRAINING_PHONES = 10_000
 _NARROW = 80
 
 # The scale of the log densities in each pass: soft while the models are vague.
 _WIDE_PASSES = (0.03, 0.05, 0.05, 0.1, 0.1, 0.1)
 _NARROW_PASSES = (0.15, 0.15, 0.2, 0.2, 0.2, 0.2)
 _SCALE = 0.2
+_SECOND_TRY = 1.5
 
 # A pause that the labels lack must last 50 ms and beat these odds, or it would take the closures of stops.
 _NEW_PAUSE_REPEATS = 2
@@ -92,8 +91,7 @@ class _Utterance:
         for quiet_from, count in zip(*np.unique(speech.cumsum()[~speech], return_counts=True), strict=True):
             frames[places[np.abs(speech_before - quiet_from).argmin()]] += count
         rows = [
-            split_evenly(count[None], size)[0]
-            for count, size in zip(frames, self.sizes.tolist(), strict=True)
+            split_evenly([count], size)[0] for count, size in zip(frames, self.sizes.tolist(), strict=True)
         ]
         return torch.from_numpy(np.concatenate(rows))
 
@@ -118,12 +116,12 @@ class _Utterance:
 
 def _wide(utterances: Sequence[_Utterance]) -> int:
     """A band that holds the true path around the first guess, whose error grows like a random walk."""
-    return max(300, round(16 * math.sqrt(max(len(utterance.chain.states) for utterance in utterances))))
+    return max(160, round(10 * math.sqrt(max(len(utterance.chain.states) for utterance in utterances))))
 
 
 def _train(utterances: Sequence[_Utterance], num_phones: int) -> PhoneModels:
     chains = [utterance.chain for utterance in utterances]
-    models = PhoneModels(STATES * num_phones, chains, _WINDOWS)
+    models = PhoneModels(STATES * num_phones, chains)
     passes = [(_wide(utterances), scale) for scale in _WIDE_PASSES] + [
         (_NARROW, scale) for scale in _NARROW_PASSES
     ]
@@ -146,9 +144,9 @@ def fewest_frames(plan: PausePlan) -> int:
 
 
 def flat_start(
-    plans: Mapping[str, PausePlan], mcep: Callable[[str], np.ndarray], training: Sequence[str], pause: str
+    plans: Mapping[str, PausePlan], mcep: Callable[[str], np.ndarray], pause: str
 ) -> dict[str, Aligned]:
-    """Train on some of the `training` utterances, and align all.
+    """Train on some of the utterances, and align all.
 
     `mcep(name)` gives [T, M] with at least `fewest_frames`. A new silence is called `pause`.
     """
@@ -158,16 +156,21 @@ def flat_start(
     def load(name: str) -> _Utterance:
         return _Utterance(plans[name], mcep(name), numbers)
 
-    spoken = {name: [phone for phone in plans[name].phones if phone is not None] for name in training}
+    spoken = {name: [phone for phone in plans[name].phones if phone is not None] for name in plans}
     models = _train([load(name) for name in training_subset(spoken, _TRAINING_PHONES)], len(numbers))
 
-    aligned = {}
-    names = iter(tqdm(plans, desc="aligning", unit="file", delay=1))
-    while group := {name: load(name) for name in islice(names, 64)}:
-        utterances = list(group.values())
-        models.align([utterance.chain for utterance in utterances], _wide(utterances), _SCALE, viterbi=True)
-        for utterance in utterances:
-            utterance.settle_pauses()
-        models.align([utterance.chain for utterance in utterances], _NARROW, _SCALE)
-        aligned |= {name: _judge(models, utterance, pause) for name, utterance in group.items()}
-    return aligned
+    def align(names: Iterator[str], widening: int) -> Iterator[tuple[str, Aligned]]:
+        while group := {name: load(name) for name in islice(names, 64)}:
+            utterances = list(group.values())
+            width = widening * _wide(utterances)
+            models.align([utterance.chain for utterance in utterances], width, _SCALE, viterbi=True)
+            for utterance in utterances:
+                utterance.settle_pauses()
+            models.align([utterance.chain for utterance in utterances], _NARROW // 2, _SCALE)
+            yield from ((name, _judge(models, utterance, pause)) for name, utterance in group.items())
+
+    aligned = dict(align(iter(tqdm(plans, desc="aligning", unit="file", delay=1)), 1))
+    # A poor fit may only mean that a noise put the first guess too far from the true path.
+    usual = np.median([each.mismatch for each in aligned.values()])
+    poor = [name for name, each in aligned.items() if each.mismatch > _SECOND_TRY * usual]
+    return aligned | dict(align(iter(poor), 4))

@@ -1,8 +1,9 @@
-"""Five-state HMMs of phones over mel-cepstra, and their Baum-Welch training."""
+"""Five-state HMMs of phones over mel-cepstra and their slopes, and their Baum-Welch training."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ from ldmtorch import ops
 from ldmtorch.nn import TrajectoryHMM
 
 STATES = 5
+
+# The slope is taken over 25 ms: WORLD's frames are too noisy for differences between neighbours.
+_WINDOWS = [[1.0], [-0.2, -0.1, 0.0, 0.1, 0.2]]
 
 _VARIANCE_FLOOR = 0.02
 _BATCH_CELLS = 2_000_000
@@ -51,8 +55,11 @@ class _Batch:
         self.lengths = torch.tensor([len(chain.frames) for chain in chains])
         self.num_states = torch.tensor([len(chain.states) for chain in chains])
         width = min(width, self.states.shape[1])
-        band = ops.alignment_band(padded("durations"), width) if chains[0].band is None else padded("band")
-        self.paths = {"band": band, "optional": padded("optional"), "skip": padded("skip")}
+        if chains[0].band is None:
+            band = ops.alignment_band(padded("durations"), width, num_states=self.num_states)
+        else:
+            band = padded("band")
+        self.paths: dict[str, Any] = {"band": band, "optional": padded("optional"), "skip": padded("skip")}
         # Every run of `width` states, so that a frame's row is one copy.
         runs = torch.nn.functional.pad(self.states, (0, width)).unfold(1, width, 1)
         self.candidates = runs[torch.arange(len(chains))[:, None], band]
@@ -70,29 +77,11 @@ def _batches(chains: Sequence[Chain], width: int) -> Iterator[_Batch]:
 
 
 class PhoneModels:
-    """Gaussian states with self-loops. They start from the alignments that the `chains` come with.
+    """Gaussian states with self-loops. They start from the alignments that the `chains` come with."""
 
-    The features are the frames under each of the `windows`. A given `variance` is shared by all and kept.
-    """
-
-    def __init__(
-        self,
-        num_states: int,
-        chains: Sequence[Chain],
-        windows: Sequence[Sequence[float]],
-        variance: float | None = None,
-    ) -> None:
+    def __init__(self, num_states: int, chains: Sequence[Chain]) -> None:
         features = chains[0].frames.shape[1]
-        self.layer = TrajectoryHMM.from_states(
-            1,
-            features,
-            windows=windows,
-            tied=["variances"] if variance else [],
-            variance_floor=_VARIANCE_FLOOR,
-        )
-        if variance:
-            self.layer.assign(variances=torch.full((len(windows), features), variance))
-            self.layer.variances.requires_grad_(False)
+        self.layer = TrajectoryHMM.from_states(1, features, windows=_WINDOWS, variance_floor=_VARIANCE_FLOOR)
         # A state with no frames keeps what the first fit gives it: the Gaussian of all the frames.
         self._fit_alignments(chains, pooled=True)
         self.layer = self.layer.select_states(torch.zeros(num_states, dtype=torch.long))
@@ -100,8 +89,9 @@ class PhoneModels:
         self.stay = torch.full((num_states,), 0.7, dtype=torch.float64)
 
     def _fit_alignments(self, chains: Sequence[Chain], *, pooled: bool) -> None:
+        """Fit to the chains' durations, which a band of one state follows exactly."""
         statistics = self.layer.empty_statistics()
-        for batch in _batches(chains, 1):
+        for batch in _batches([replace(chain, band=None) for chain in chains], 1):
             states = batch.candidates[..., 0] * (not pooled)
             statistics = statistics + self.layer.e_step(states, batch.frames, batch.lengths)
         self.layer.m_step(statistics)
@@ -136,12 +126,17 @@ class PhoneModels:
         return posterior
 
     def align(self, chains: Sequence[Chain], width: int, scale: float, *, viterbi: bool = False) -> None:
-        """Move each chain to its median or its best alignment. One with no path stays where it is."""
+        """Move each chain to its median or its best alignment, widening the band if it holds no path."""
+        lost = []
         for batch in _batches(chains, width):
             if viterbi:
-                _store(batch, ops.viterbi(*self._arguments(batch, scale), **batch.paths).durations)
+                total, durations = ops.viterbi(*self._arguments(batch, scale), **batch.paths)
+                _store(batch, durations)
             else:
-                self._move_to_median(batch, scale)
+                total = self._move_to_median(batch, scale).log_likelihood
+            lost += [chain for chain, found in zip(batch.chains, total.isfinite(), strict=True) if not found]
+        if lost := [chain for chain in lost if width < len(chain.states)]:
+            self.align(lost, 3 * width, scale, viterbi=viterbi)
 
     def regret(self, chain: Chain) -> Tensor:
         """[T], the nats by which the aligned state falls short of the best of all states at each frame."""

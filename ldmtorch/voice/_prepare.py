@@ -34,12 +34,12 @@ def prepare(
 
     State-aligned labels are taken as they are. Phone-aligned labels get five sub-phones inside each phone.
     With text, or if any labels are untimed, all utterances are aligned as by `align`, and `alignment.tsv`
-    in the corpus ranks them. The HMMs for both jobs learn from the training split only.
+    in the corpus ranks them. The HMMs for sub-phones learn from the training split only.
 
     Args:
         labels: a folder of label files, a master label file, or labels by name.
         text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
-        subphones: for phone-aligned labels, `hmm`, or `equal` for equal fifths.
+        subphones: where the labels have none: `hmm`, or `equal` for equal fifths.
         fixed_pauses: when aligning, keep the pauses of the labels instead of finding them in the audio.
 
     The other arguments are those of `ldmtorch.speech.build_corpus`.
@@ -49,7 +49,7 @@ def prepare(
     report, results = Path(out, REPORT), []
 
     def align(draft: Corpus) -> dict[str, Labels]:
-        results.append(align_corpus(draft, fixed_pauses=fixed_pauses))
+        results.append(align_corpus(draft, fixed_pauses=fixed_pauses, subphones=subphones))
         write_report(report, results[0])
         return results[0].labels
 

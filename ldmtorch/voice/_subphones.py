@@ -1,8 +1,4 @@
-"""Five sub-phones inside phone boundaries that are given.
-
-The states have no deltas and share one variance, so they cut a phone into stretches of like spectrum by
-plain cepstral distance. Those predict held-out speech better than the states of a recogniser's HMM do.
-"""
+"""Five sub-phones inside phone boundaries that are given."""
 
 from collections.abc import Callable, Mapping
 from itertools import islice
@@ -14,21 +10,18 @@ from tqdm import tqdm
 from ldmtorch.speech import Corpus, Labels, split_evenly
 from ldmtorch.voice._phone_models import STATES, Chain, PhoneModels, training_subset
 
-_COEFFICIENTS = 32
-_LEVEL_WEIGHT = 0.3  # c0 varies so much that it would decide alone
-_VARIANCE = 0.1
 _TRAINING_PHONES = 20_000
-_ITERATIONS = 10
+_COEFFICIENTS = 16
+_ITERATIONS = 3
+_SCALE = 0.04  # soft posteriors, and their medians, keep any one state from taking a whole phone
 
 
 def _chain(labels: Labels, mcep: np.ndarray, numbers: Mapping[str, int]) -> Chain:
-    frames = torch.tensor(mcep[:, :_COEFFICIENTS], dtype=torch.float32)
-    frames[:, 0] *= _LEVEL_WEIGHT
     phone_frames = torch.tensor(labels.phone_frames)
     models = torch.tensor([numbers.get(phone, len(numbers)) for phone in labels.phones])
     states = (STATES * models[:, None] + torch.arange(STATES)).flatten()
     return Chain(
-        frames=frames,
+        frames=torch.tensor(mcep, dtype=torch.float32),
         states=states,
         skip=torch.full((len(states),), 0.5),
         optional=(phone_frames < STATES).long().repeat_interleave(STATES),
@@ -47,17 +40,17 @@ def hmm_subphones(corpus: Corpus, labels: Mapping[str, Labels] | None = None) ->
     numbers = {phone: number for number, phone in enumerate(sorted(set().union(*phones.values())))}
 
     def load(name: str) -> Chain:
-        return _chain(read(name), corpus[name].features.mcep, numbers)
+        return _chain(read(name), corpus[name].features.mcep[:, :_COEFFICIENTS], numbers)
 
     chains = [load(name) for name in training_subset(phones, _TRAINING_PHONES)]
     # One more model stands for the phones that training lacks.
-    models = PhoneModels(STATES * (len(numbers) + 1), chains, [[1.0]], _VARIANCE)
+    models = PhoneModels(STATES * (len(numbers) + 1), chains)
     for _ in tqdm(range(_ITERATIONS), desc="finding sub-phones", unit="pass", delay=1):
-        models.reestimate(chains, STATES, scale=1.0)
+        models.reestimate(chains, STATES, _SCALE)
 
-    durations = {}
+    durations: dict[str, np.ndarray] = {}
     names = iter(labels or corpus)
     while group := {name: load(name) for name in islice(names, 200)}:
-        models.align(list(group.values()), STATES, scale=1.0, viterbi=True)
+        models.align(list(group.values()), STATES, _SCALE)
         durations |= {name: chain.durations.view(-1, STATES).numpy() for name, chain in group.items()}
     return durations

@@ -248,6 +248,12 @@ def test_a_band_and_a_beam_keep_the_answer():
     )
 
 
+def test_a_band_reaches_empty_states_at_the_end():
+    durations = torch.tensor([[1, 1, 1, 3, 0]])
+    assert ops.alignment_band(durations, 3)[0, -1] == 1
+    assert ops.alignment_band(durations, 3, num_states=torch.tensor([5]))[0, -1] == 2
+
+
 def test_a_beam_that_loses_every_path_is_dropped():
     emissions, stay = torch.tensor([[[0.0, -50.0, -50.0]] * 4]), torch.full((1, 3), 0.5)
     torch.testing.assert_close(ops.viterbi(emissions, stay, beam=1), ops.viterbi(emissions, stay))
