@@ -1,0 +1,141 @@
+"""The public calls that are timed. Each job draws its inputs, and returns them with a call to time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldmtorch import ops
+from ldmtorch.distributions import Autoregressive, LinearDynamical
+
+
+@dataclass(frozen=True)
+class Shape:
+    batch: int = 16
+    frames: int = 600
+    features: int = 40
+    channels: int = 10
+
+
+class Job(NamedTuple):
+    """`call` returns the answers that a peer must reproduce from `inputs`."""
+
+    call: Callable[[], list[Tensor]]
+    inputs: dict[str, Tensor]
+
+
+def _uniform(low: float, high: float, *shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64).uniform_(low, high)
+
+
+def with_gradients(value: Tensor, *inputs: Tensor) -> list[Tensor]:
+    """The value, and the gradients of its sum."""
+    return [value.detach(), *torch.autograd.grad(value, inputs, torch.ones_like(value))]
+
+
+def ldm(shape: Shape, *, task: str, order: int = 1, loading: bool = True) -> Job:
+    """Dynamics that change on every frame, under one observation model. Order 2 is critically damped."""
+    size = shape.channels if loading else shape.features
+    lead = (shape.batch, shape.frames, size)
+    parameters = {
+        "pole": _uniform(0.3, 0.9, *lead),
+        "drive": _uniform(-1, 1, *lead),
+        "state_variance": _uniform(0.1, 1, *lead),
+        "noise_variance": _uniform(0.1, 1, shape.features),
+    }
+    if loading:
+        parameters["loading"] = _uniform(-1, 1, shape.features, size)
+    pole, *rest = (value.requires_grad_(task == "gradient") for value in parameters.values())
+    y = _uniform(-2, 2, shape.batch, shape.frames, shape.features)
+    start = torch.ones(shape.batch, order, size, dtype=torch.float64)
+
+    def call() -> list[Tensor]:
+        if order == 1:
+            dist = LinearDynamical(pole[..., None], *rest, initial_variance=start, validate_args=False)
+        else:
+            dist = LinearDynamical.critically_damped(pole, *rest, initial_variance=start, validate_args=False)
+        if task == "smooth":
+            smoothed = dist.smooth(y)
+            return [smoothed.mean, smoothed.variance]
+        return with_gradients(dist.log_prob(y), pole, *rest) if task == "gradient" else [dist.log_prob(y)]
+
+    return Job(call, parameters | {"y": y})
+
+
+def mlpg(shape: Shape, *, gradient: bool) -> Job:
+    size = (shape.batch, shape.frames, 3, shape.features)
+    means, variances = (
+        _uniform(-1, 1, *size).requires_grad_(gradient),
+        _uniform(0.1, 1, *size).requires_grad_(gradient),
+    )
+
+    def call() -> list[Tensor]:
+        y = ops.mlpg(means, variances)
+        return with_gradients(y, means, variances)[:2] if gradient else [y]
+
+    return Job(call, {"means": means, "variances": variances})
+
+
+def recursion(shape: Shape) -> Job:
+    size = (shape.batch, shape.frames, shape.features)
+    coefficients = _uniform(-0.45, 0.45, *size, 2).float().requires_grad_()
+    x = _uniform(-1, 1, *size).float().requires_grad_()
+    return Job(
+        lambda: with_gradients(ops.linear_recursion(coefficients, x), coefficients, x),
+        {"coefficients": coefficients, "x": x},
+    )
+
+
+def autoregressive(shape: Shape) -> Job:
+    size = (shape.batch, shape.frames, shape.features)
+    parameters = [_uniform(0.1, 0.3, *size, *lags).requires_grad_() for lags in ((3,), (), ())]
+    y = _uniform(-1, 1, *size)
+    return Job(
+        lambda: with_gradients(Autoregressive(*parameters, validate_args=False).log_prob(y), *parameters), {}
+    )
+
+
+def banded(shape: Shape) -> Job:
+    band = _uniform(-1, 1, shape.batch, shape.frames, shape.features, 3)
+    band[..., 0] += 6
+    rhs = _uniform(-1, 1, *band.shape[:3])
+
+    def call() -> list[Tensor]:
+        factor = ops.banded_cholesky(band)
+        return [ops.banded_solve(factor, rhs), ops.banded_logdet(factor), ops.banded_inverse(factor)]
+
+    return Job(call, {})
+
+
+def hmm(shape: Shape, states: int = 200) -> Job:
+    emissions, stay = _uniform(-2, 0, shape.batch, shape.frames, states), _uniform(0.6, 0.75, states)
+
+    def call() -> list[Tensor]:
+        posterior = ops.forward_backward(emissions, stay.expand(shape.batch, states))
+        return [posterior.log_likelihood, posterior.occupancy]
+
+    return Job(call, {"emissions": emissions, "stay": stay})
+
+
+def banded_hmm(shape: Shape) -> Job:
+    """A state for every four frames, in a band of 40 around an even alignment."""
+    states = shape.frames // 4
+    band = ops.alignment_band(torch.full((shape.batch, states), 4), 40)
+    emissions, stay = _uniform(-2, 0, shape.batch, shape.frames, 40), _uniform(0.7, 0.8, shape.batch, states)
+    return Job(lambda: [ops.forward_backward(emissions, stay, band=band).occupancy], {})
+
+
+EVERY_KERNEL: dict[str, Callable[[Shape], Job]] = {
+    "damped LDM with loading: likelihood": partial(ldm, task="likelihood", order=2),
+    "damped LDM with loading: gradients": partial(ldm, task="gradient", order=2),
+    "damped LDM with loading: smoothing": partial(ldm, task="smooth", order=2),
+    "damped LDM per feature: gradients": partial(ldm, task="gradient", order=2, loading=False),
+    "MLPG with gradients": partial(mlpg, gradient=True),
+    "AR(2) recursion with gradients": recursion,
+    "AR(3) likelihood with gradients": autoregressive,
+    "banded Cholesky, solve, inverse": banded,
+    "HMM forward-backward in a band": banded_hmm,
+}
