@@ -98,7 +98,7 @@ def _fit_stable(
             regress(moments, terms, precision)
             error = (squared_residuals(moments, terms) * precision).sum(-1)
             errors.append(error.sum(0, keepdim=True) if lags.shared else error)
-        lags.value = torch.where((errors[0] <= errors[1])[..., None, None], *candidates)
+        lags.value = torch.where((errors[0] <= errors[1])[..., None, None], candidates[0], candidates[1])
     lags.store(seen)
 
 

@@ -55,10 +55,12 @@ class LatentLayer(RecursiveLayer):
 
     def _add_shared_heads(self) -> None:
         D, n = self.out_features, self.latent_features
+        # Behind a loading, the filter's condition number is the largest variance over the smallest.
+        limit = 10.0 if self.has_loading else 16.0
 
         def variance(name: str, size: int, log_start: float) -> Any:
             start = torch.full((size,), math.exp(log_start), device="cpu")
-            return self._head(name, start, self._variance_link(name))
+            return self._head(name, start, self._variance_link(name, limit))
 
         self.state_variance = variance("state_variance", n, -2)
         self.noise_variance = variance("noise_variance", D, -1 if n < D else -3)

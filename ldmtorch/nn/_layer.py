@@ -64,9 +64,9 @@ class SequenceLayer(nn.Module):
         size = self.num_states or self.in_features or 0
         return Head(start, link, source, size, gain=gain, spread=spread, **self._factory)
 
-    def _variance_link(self, name: str) -> Positive:
+    def _variance_link(self, name: str, limit: float = 16.0) -> Positive:
         # A network's squared errors over its smallest variance squared must fit in float32.
-        return Positive(16.0 if self.num_states is None and name not in self.options["tied"] else 40.0)
+        return Positive(limit if self.num_states is None and name not in self.options["tied"] else 40.0)
 
     def _check_tied(self) -> None:
         for name in self.options["tied"]:
