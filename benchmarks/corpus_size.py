@@ -38,7 +38,9 @@ def stages(options: argparse.Namespace, copies: int) -> dict[str, tuple[float, f
         fit = ["fit", f"--data.root={corpus}", "--trainer.max_epochs=1"]
         return {
             "prepare": measure("prepare", *inputs, f"--out={corpus}"),
-            "one epoch of `hybrid_ldm_small`": measure(*fit, "--config=hybrid_ldm_small", "--out", folder / "a"),
+            "one epoch of `hybrid_ldm_small`": measure(
+                *fit, "--config=hybrid_ldm_small", "--out", folder / "a"
+            ),
             "one EM pass of `arhmm`": measure(*fit, "--config=arhmm", "--out", folder / "b"),
         }
 

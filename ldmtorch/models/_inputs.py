@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
             return self.durations.sum((1, 2))
         return self.num_phones * (self.durations.shape[2] if rate == "segment" else 1)
 
-    def index(self, source: str, rate: str) -> Tensor:
+    def owners(self, source: str, rate: str) -> Tensor:
         """For each row at `rate`, the row at the slower `source` rate that holds it, over the batch."""
         batch, phones, states = self.durations.shape
         device = self.durations.device

@@ -107,7 +107,7 @@ class NeuralModel(AcousticModel):
         """The layers' context, the durations of its rows unless they are frames, and the voicing logits."""
         hidden, source = self.answer_dropout(self._scale_answers(inputs.answers)), "phone"
         for rate, network in self.networks.items():
-            rows, index, timing = hidden.flatten(0, 1), inputs.index(source, rate), inputs.timing(rate)
+            rows, index, timing = hidden.flatten(0, 1), inputs.owners(source, rate), inputs.timing(rate)
             if _is_built_in(network):
                 hidden = network._forward_repeated(rows, index, timing, inputs.lengths(rate), memory)
             else:
@@ -116,7 +116,7 @@ class NeuralModel(AcousticModel):
         logits = self.voicing(hidden).float()
         if source == "frame":
             return hidden, None, logits[..., 0]
-        logits = repeat_rows(logits.flatten(0, 1), inputs.index(source, "frame"))
+        logits = repeat_rows(logits.flatten(0, 1), inputs.owners(source, "frame"))
         return hidden, inputs.durations.flatten(1), logits[..., 0]
 
     def forward(self, inputs: Inputs) -> tuple[tuple[SequenceDistribution, ...], Tensor]:

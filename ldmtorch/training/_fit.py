@@ -178,6 +178,7 @@ def _quiet_lightning() -> Iterator[None]:
             "does not have many workers",
             "args parameter is intended",
             "LeafSpec",
+            "across ranks is zero",
             "sync_dist=True",
         ):
             warnings.filterwarnings("ignore", message=f".*{advice}")

@@ -61,7 +61,8 @@ def synthesize(
         voice = open_voice(voice)
     _reserve(Path(out), utterances, _SUFFIXES if write_features else _SUFFIXES[:1])
     written, problems = [], dict[str, list[str]]()
-    for name, said in tqdm(utterances.items(), desc="Speaking", unit="utterance", delay=1):
+    for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1):
+        said = utterances[name]
         if predict_durations and isinstance(said, Labels):
             said = Labels(said.contexts, None)
         try:
