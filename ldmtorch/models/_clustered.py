@@ -67,7 +67,7 @@ class ClusteredModel(AcousticModel):
         names = [name for name in ("spectrum", "pitch", "aperiodicity") if name in streams]
         self.streams: Any = nn.ModuleDict({name: TiedStream.from_config(streams[name]) for name in names})
         self.durations = TiedDurations(Tying.from_dict(durations), num_states)
-        self.register_buffer("voicing", torch.full((self.streams["pitch"].tying.num_leaves,), 0.5))
+        self.register_buffer("voicing", torch.full((self.num_leaves["pitch"],), 0.5))
         self.aligner = None if aligner is None else ClusteredModel(**aligner)
         self.segmentation, self.duration_weight, self.repaired = segmentation, duration_weight, repaired
         if segmentation not in SEGMENTATIONS:

@@ -8,15 +8,16 @@ along it.
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, DTypeLike
+
+from ldmtorch.ops._jit import kernel
 
 _HEAD = 2
 # A regressor is left out when the earlier ones explain all but this fraction of it: about float32's noise.
 _DEPENDENT = 1e-6
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _accumulate(
     values: np.ndarray, rows: np.ndarray, variables: np.ndarray, weights: np.ndarray, events: np.ndarray
 ) -> None:
@@ -37,7 +38,7 @@ def _accumulate(
                 start += features
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel
 def _log_likelihood(row: np.ndarray, size: int, floor: np.ndarray, work: np.ndarray) -> float:
     """Equation 8 of Shannon, Zen and Byrne (2013), with floors. Overwrites `row` and `work` [size + 1, D].
 
@@ -88,7 +89,7 @@ def _log_likelihood(row: np.ndarray, size: int, floor: np.ndarray, work: np.ndar
     return total - 0.5 * count * math.log(product)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _gains(
     sums: np.ndarray, slots: np.ndarray, total: np.ndarray, size: int, floor: np.ndarray
 ) -> np.ndarray:

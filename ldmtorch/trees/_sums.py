@@ -7,7 +7,8 @@ running sum.
 """
 
 import numpy as np
-from numba import njit
+
+from ldmtorch.ops._jit import kernel
 
 _LOOK_BACK = 12
 # A tile of rows by statistics stays in the level-2 cache while all the questions pass over it.
@@ -16,7 +17,7 @@ _TILE_WIDTH = 192
 _ONE = np.uint64(1)
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _popcount(x: np.uint64) -> np.int64:
     # LLVM turns this idiom into the processor's own instruction.
     x = x - ((x >> _ONE) & np.uint64(0x5555555555555555))
@@ -25,7 +26,7 @@ def _popcount(x: np.uint64) -> np.int64:
     return np.int64((x * np.uint64(0x0101010101010101)) >> np.uint64(56))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def pack_answers(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Bit sets of `table[rows, columns]`: uint64 [columns + 1, words]. The last has a bit for every row."""
     masks = np.zeros((len(columns) + 1, (len(rows) + 63) // 64), np.uint64)
@@ -44,7 +45,7 @@ def pack_answers(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
     return masks
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def distinct_splits(masks: np.ndarray, min_rows: int) -> np.ndarray:
     """Questions that leave `min_rows` on both sides; of those that part the rows alike, only the first."""
     everything = masks[-1]
@@ -79,7 +80,7 @@ def distinct_splits(masks: np.ndarray, min_rows: int) -> np.ndarray:
     return kept[:num_kept]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _nearest(masks: np.ndarray) -> np.ndarray:
     """For each question, the row of `masks` to start from, or -1 to start from nothing."""
     last = len(masks) - 1
@@ -98,7 +99,7 @@ def _nearest(masks: np.ndarray) -> np.ndarray:
     return bases
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def sum_by_question(values: np.ndarray, rows: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """Sum `values[rows]` over each of the bit sets `masks`: float64 [len(masks), statistics]."""
     width = values.shape[1]
@@ -142,7 +143,7 @@ def sum_by_question(values: np.ndarray, rows: np.ndarray, masks: np.ndarray) -> 
     return sums
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def subtract_rows(sums: np.ndarray, slots: np.ndarray, part: np.ndarray, part_slots: np.ndarray) -> None:
     """`sums[slots] -= part[part_slots]`, with no temporary arrays."""
     for index in range(len(slots)):

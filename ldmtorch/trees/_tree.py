@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
+from ldmtorch.ops._jit import kernel
 
-@njit(cache=True, nogil=True)
+
+@kernel
 def _descend(
     answers: np.ndarray, question: np.ndarray, threshold: np.ndarray, children: np.ndarray
 ) -> np.ndarray:
