@@ -15,7 +15,7 @@ from ldmtorch.models._mixtures import blend_autoregressions, blend_trajectories
 from ldmtorch.models._tied import TiedDurations, TiedStream
 from ldmtorch.models._tying import Tying
 from ldmtorch.nn import ARHMM, TrajectoryHMM
-from ldmtorch.ops import alignment_band, apply_windows, semi_markov_forward_backward
+from ldmtorch.ops import apply_windows, semi_markov_forward_backward
 from ldmtorch.speech import Utterance, split_evenly
 
 SEGMENTATIONS = ("hidden", "hmm", "labels", "equal")
@@ -149,15 +149,14 @@ class ClusteredModel(AcousticModel):
             )
         prediction = self.predict(script, durations)
         states, leaves = self._states(script), self.durations.tying(script).T
-        width = 2 * self.num_states + 1
         for _ in range(iterations):
             means = {name: part.mean for name, part in zip(self.streams, prediction.streams, strict=True)}
             num_phones = torch.tensor([len(durations)])
             chains = Chains(
                 means, prediction.voicing > 0.5, states, leaves, durations.sum(1)[None], num_phones
             )
-            posterior = self._posterior(chains, alignment_band(durations.reshape(1, -1), width), width)
-            prediction, durations = self._blend(states, posterior), posterior.median()[0]
+            # Phones keep their lengths, or those with the smallest variances would swallow their neighbours.
+            prediction = self._blend(states, self._occupancies(chains))
         return prediction
 
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:

@@ -12,6 +12,7 @@ from ldmtorch.models._mixtures import blend_autoregressions, blend_trajectories
 from ldmtorch.models._tied import TiedDurations
 from ldmtorch.models._tying import Tying
 from ldmtorch.ops import apply_windows
+from ldmtorch.speech import Labels
 from ldmtorch.trees import Tree
 from tests.classical.test_system import SHORT
 
@@ -107,7 +108,8 @@ def test_blended_trajectories_have_the_expected_log_density():
 @pytest.mark.parametrize("config", ["hmm", "arhmm"])
 def test_em_generation_keeps_the_length_and_stays_near_the_mean(trained, utterance, config):
     voice = trained(config).voice()
-    mean, refined = (voice.generate(utterance.labels, method=method).mcep for method in ("mean", "em"))
+    untimed = Labels(utterance.labels.contexts, None)
+    mean, refined = (voice.generate(untimed, method=method).mcep for method in ("mean", "em"))
     assert refined.shape == mean.shape
     assert 0 < np.square(refined - mean).mean() < 0.5 * mean.var(0).mean()
 
