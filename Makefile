@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MARKS := not slow
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-all pytest lint benchmarks
 
 demo: .venv/.installed
 	$(BIN)/ldmtorch demo --out runs/demo
 
-test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist loadfile
+test: .venv/.installed-dev
+	$(MAKE) --jobs 2 lint pytest
+
+test-all: .venv/.installed-dev
+	$(MAKE) --jobs 2 lint pytest MARKS=
+
+pytest: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist loadfile -m '$(MARKS)'
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

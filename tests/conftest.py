@@ -11,6 +11,12 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _validate_args():
+    # torch.compile turns the default off for the rest of the process.
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture(scope="session")
 def corpora():
     """Real speech data, which is not part of the repository."""

@@ -77,7 +77,7 @@ class AcousticModel(nn.Module, ABC):
         """Free parameters of the acoustic model, leaving out those that predict durations."""
 
     def refine_durations(self, script: Script, durations: Tensor, iterations: int) -> Prediction:
-        """Predict by the EM generation algorithm, with the state sequence hidden and its length given."""
+        """Predict by the EM generation algorithm, with the sub-phones hidden and the phone lengths given."""
         raise InputError("method 'em' needs a voice with hidden states, such as 'hmm' or 'arhmm'")
 
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:

@@ -2,6 +2,8 @@ import json
 import runpy
 from pathlib import Path
 
+import pytest
+
 RECIPES = Path(__file__).resolve().parents[2] / "recipes"
 
 
@@ -9,6 +11,7 @@ def run(recipe, *arguments):
     runpy.run_path(str(RECIPES / recipe / "run.py"))["main"]([str(argument) for argument in arguments])
 
 
+@pytest.mark.slow
 def test_shannon2013(small_corpus, tmp_path):
     run("shannon2013", small_corpus.root, tmp_path, "--utterances", 2, "--depth", 0, "--states", "--mdl")
     rows = [line.split("|")[1:-1] for line in (tmp_path / "table.md").read_text().splitlines()[2:]]
@@ -20,6 +23,7 @@ def test_shannon2013(small_corpus, tmp_path):
     assert (tmp_path / "sweeps.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_singh2017_resumes_and_marks_what_was_not_run(small_corpus, tmp_path):
     run("singh2017", small_corpus.root, tmp_path, "--systems", "arhmm")
     written = (tmp_path / "arhmm" / "voice.safetensors").stat().st_mtime_ns

@@ -153,6 +153,7 @@ def test_a_full_disk_while_saving_new_trees_loses_nothing(trained, small_corpus,
     assert len(resumed.history()) == 10
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(trained, small_corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # An odd number of batches leaves one process an empty one.

@@ -114,6 +114,7 @@ def test_builds_on_the_meta_device(kind, options):
 
 
 @over([*FOUR, (CriticallyDampedLDM, {"latent_features": 2, "restart": True})])
+@pytest.mark.slow
 def test_compiles_into_one_graph(kind, options):
     layer = build(kind, options, states=False, dtype=torch.float32)
     rows, y = context_for(layer), torch.randn(B, T, D)

@@ -12,6 +12,7 @@ RECIPE = Path(__file__).parents[2] / "recipes" / "arctic" / "run.py"
 
 
 @pytest.mark.skipif(not shutil.which("festival"), reason="Festival is not installed")
+@pytest.mark.slow
 def test_a_local_archive_becomes_a_table(recordings, tmp_path):
     with tarfile.open(tmp_path / "slt.tar.bz2", "w:bz2") as archive:
         archive.add(recordings / "wav", "cmu_us_slt_arctic/wav")

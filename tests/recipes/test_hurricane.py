@@ -14,6 +14,7 @@ RECIPE = Path(__file__).parents[2] / "recipes" / "hurricane" / "run.py"
 NAMES = {"herald_001": 4, "herald_002": 6, "hvd_001": 2, "hvd_002": 8, "mrt_001": 8}
 
 
+@pytest.mark.slow
 def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, capsys):
     sample, out = corpora / "ljspeech_sample", tmp_path / "out"
     (tmp_path / "labels").mkdir()

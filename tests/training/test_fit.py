@@ -110,6 +110,7 @@ def test_a_changed_corpus_is_noticed(tiny_run, tmp_path):
         training.test(run)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_voice(tiny_corpus, tmp_path):
     config, run = write_config(tmp_path, epochs=12), tmp_path / "killed"
     command = [sys.executable, "-m", "ldmtorch", "fit", "--config", config, "--data.root", tiny_corpus]
@@ -151,6 +152,7 @@ def test_a_full_disk_at_any_write_loses_nothing(tiny_corpus, tmp_path, monkeypat
     assert len(Run(run).history()) == 2
 
 
+@pytest.mark.slow
 def test_two_processes_train_under_ddp(tiny_corpus, tmp_path):
     run = fit(
         write_config(tmp_path, epochs=3), tiny_corpus, tmp_path / "run", overrides={"trainer.devices": 2}

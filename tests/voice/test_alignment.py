@@ -109,6 +109,7 @@ def test_the_folder_holds_the_labels_and_the_report_only(awkward):
         assert labels == with_frames(result.labels[name], result.labels[name].phone_frames)
 
 
+@pytest.mark.slow
 def test_boundaries_agree_with_htk(corpora, tmp_path):
     merlin = corpora / "merlin_slt_demo"
     htk = collect_labels(merlin / "label_phone_align")
