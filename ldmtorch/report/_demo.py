@@ -10,7 +10,7 @@ from ldmtorch.voice import prepare
 
 _RECORDINGS = Path(__file__).parents[1] / "_demo"
 _SYSTEMS = ("merlin_ff", "hybrid_ldm")
-_EPOCHS = 8
+_EPOCHS = 6
 
 
 def demo(out: StrPath = "demo") -> dict[str, dict[str, Any]]:
