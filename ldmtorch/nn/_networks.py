@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch.nn._dropout import Dropout
+from ldmtorch.ops._checks import fill_padding
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
 
@@ -98,7 +99,7 @@ class FeedForwardLSTM(nn.Module):
         """Run the network. Padding may hold anything, and comes out as zero."""
         if inputs.ndim != 3 or inputs.shape[-1] != self.in_features:
             raise ValueError(f"inputs must be [B, T, {self.in_features}], got {list(inputs.shape)}")
-        return zero_padding(self._run(zero_padding(inputs, lengths), 0, lengths, None), lengths)
+        return fill_padding(self._run(fill_padding(inputs, lengths), 0, lengths, None), lengths)
 
     def _forward_repeated(
         self, rows: Tensor, index: Tensor, extra: Tensor, lengths: Tensor | None, memory: Memory | None
@@ -120,13 +121,6 @@ class FeedForwardLSTM(nn.Module):
             y = self.dropout(y)
             x = x + y if self.residual and depth > 0 and x.shape == y.shape else y
         return x
-
-
-def zero_padding(x: Tensor, lengths: Tensor | None) -> Tensor:
-    """`x` `[B, T, F]` with zeros past `lengths`."""
-    if lengths is None:
-        return x
-    return x.masked_fill((torch.arange(x.shape[1], device=x.device) >= lengths[:, None])[..., None], 0)
 
 
 def repeat_rows(rows: Tensor, index: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch.distributions import Trajectory
-from ldmtorch.nn._networks import zero_padding
 from ldmtorch.ops import apply_windows
+from ldmtorch.ops._checks import fill_padding
 
 _VARIANCE_FLOOR = 1e-6
 
@@ -57,7 +57,7 @@ class Regression(nn.Module):
         if context.ndim != 3 or context.shape[-1] != self.in_features:
             raise ValueError(f"context must be [B, T, {self.in_features}], got {list(context.shape)}")
         if durations is None:
-            context = zero_padding(context, lengths)
+            context = fill_padding(context, lengths)
         else:
             context = context.masked_fill(durations[..., None] == 0, 0)
         means = self.linear(context).unflatten(-1, self.target_std.shape) * self.target_std

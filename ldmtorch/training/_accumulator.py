@@ -8,6 +8,7 @@ from torch import Tensor, distributed
 from ldmtorch.models import ClusteredModel
 from ldmtorch.models._chains import Chains, Occupancies, segment_of_frame, states_in_band
 from ldmtorch.nn import ARHMM
+from ldmtorch.ops._checks import frame_mask
 
 # Frames of either kind that each leaf is taken to have seen, so that no frame is ever impossible.
 _VOICING_PRIOR = 0.01
@@ -63,7 +64,7 @@ class Accumulator:
             )
         num_frames = chains.voiced.shape[1]
         pitch = chains.states["pitch"].gather(1, segment_of_frame(flat, num_frames))
-        weights = (torch.arange(num_frames) < lengths[:, None]).double()
+        weights = frame_mask(lengths, num_frames).double()
         moments = durations.double()[..., None] ** torch.arange(3)
         self._add_counts(chains, pitch[..., None], weights[..., None], moments)
 

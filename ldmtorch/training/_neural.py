@@ -14,10 +14,11 @@ from ldmtorch.models import NeuralModel
 from ldmtorch.models._inputs import Inputs
 from ldmtorch.models._specs import import_classes
 from ldmtorch.nn import Regression
+from ldmtorch.ops._checks import frame_mask
 from ldmtorch.speech import Corpus, Utterance
+from ldmtorch.speech._metrics import _MERLIN_DB
 from ldmtorch.training._system import System
 
-_DECIBELS = 10 * math.sqrt(2) / math.log(10)
 _STATISTICS_UTTERANCES = 200
 _CALIBRATION_UTTERANCES = 25
 _WARM_UP = 0.05
@@ -168,7 +169,7 @@ class NeuralSystem(System):
                 # Aperiodicity counts as one feature, however many bands the sample rate gives it.
                 squares = mcep[..., 0].square() + source[..., 0].square() + source[..., 1:].square().mean(-1)
                 by_frame = by_frame + self.source_weight / 3 * squares
-            total = (by_frame * _within(lengths, by_frame.shape[1])).sum()
+            total = (by_frame * frame_mask(lengths, by_frame.shape[1])).sum()
             for layer, stream, y in zip(model.layers, streams, targets, strict=True):
                 if self.likelihood_weight:
                     total = total - self.likelihood_weight / size * stream.log_prob(y).sum()
@@ -180,7 +181,7 @@ class NeuralSystem(System):
     def _duration_loss(self, inputs: Inputs) -> Tensor:
         expected = self.model.durations(self.model._scale_answers(inputs.answers))
         deviance = self.model.durations.deviance(expected, inputs.durations.float()).mean(2)
-        return (deviance * _within(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
+        return (deviance * frame_mask(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
 
     def training_step(self, batch: _Batch, batch_index: int) -> Tensor:
         if not batch:  # This process has no utterances left, but must join the others' gradient exchange.
@@ -230,7 +231,7 @@ class NeuralSystem(System):
         sums = self.trainer.strategy.reduce(self._validation_sums, reduce_op="sum")
         speech, distance, voicing, both, f0, frames, likelihood, durations = sums
         units = self.model.feature_std[: self.model.stream_sizes[0]].log().sum()
-        self.log("validation_mcd", _DECIBELS * distance / speech.clamp(min=1), prog_bar=True)
+        self.log("validation_mcd", _MERLIN_DB * distance / speech.clamp(min=1), prog_bar=True)
         self.log("validation_f0_rmse", (f0 / both.clamp(min=1)).sqrt())
         self.log("validation_vuv_error", 100 * voicing / speech.clamp(min=1))
         self.log("validation_log_likelihood", likelihood / frames - units)
@@ -262,10 +263,6 @@ def _targets(model: NeuralModel, features: Tensor) -> list[Tensor]:
     """The z-scored features of each stream."""
     scored = (features[..., :-1] - model.feature_mean) / model.feature_std
     return [part.contiguous() for part in scored.split(model.stream_sizes, dim=-1)]
-
-
-def _within(lengths: Tensor, size: int) -> Tensor:
-    return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
 def _some_utterances(corpus: Corpus, count: int) -> Iterator[Utterance]:
