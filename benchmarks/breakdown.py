@@ -1,52 +1,58 @@
 """Where the time goes in one frame of the Kalman filter with a loading matrix."""
 
+from functools import partial
+from typing import Any
+
 import numba
 import numpy as np
 import torch
 
 from benchmarks import jobs
 from benchmarks.measure import Stopwatch, Table, figures
-from ldmtorch.ops._block import as_block
-from ldmtorch.ops._matrix import aligned_zeros, invert, multiply, padded
+from ldmtorch.ops import _joint_sensor, _joint_steps
+from ldmtorch.ops._block import SEQUENCES, as_block, as_lanes
+from ldmtorch.ops._matrix import new_lanes
 
-REPEATS = 10_000
+REPEATS = 2_000
+STEPS = ["D features to n", "update", "undoing the update", "smoothed covariance"]
 
 
 @numba.njit
-def _repeat(matrices: np.ndarray, inverting: bool) -> None:
-    out, a, b, identity = (
-        as_block(matrices)[0],
-        as_block(matrices)[1],
-        as_block(matrices)[2],
-        as_block(matrices)[3],
-    )
+def _repeat(step: int, states: np.ndarray, memory: Any, y: np.ndarray, sequences: np.ndarray) -> None:
+    s, sensor = as_lanes(states), _joint_sensor.unpack(memory)
     for _ in range(REPEATS):
-        if inverting:
-            invert(a, identity, out[0], out[1])
+        if step == 0:
+            _joint_sensor.collapse(s[3, 0], sensor, as_block(y), sequences, SEQUENCES, 0)
+        elif step == 1:
+            _joint_steps.update(s[0], sensor[3], s[3, 0], s[3, 1])
+        elif step == 2:
+            _joint_steps.undo_update(s[1], s[0], sensor[3], s[3, 1])
         else:
-            multiply(out, a, b)
+            _joint_steps.smooth(s[2], s[0], s[1], sensor[3].shape[0], s[3])
 
 
 def filter_step(stopwatch: Stopwatch) -> Table:
     shape, threads = jobs.Shape(), torch.get_num_threads()
-    size, width = shape.channels, padded(shape.channels)
-    matrices = aligned_zeros(4, size, width)
-    matrices[1:] = np.eye(size, width)
-    matrices[1:3, :, :size] += np.random.default_rng(0).uniform(0, 0.1, (2, size, size))
-    product = stopwatch.best(lambda: _repeat(matrices, False), budget=0.2) / REPEATS
-    inverse = stopwatch.best(lambda: _repeat(matrices, True), budget=0.2) / REPEATS
-
-    table = Table(["one frame, one thread", "total", "n x n products", "the n x n inverse", "the rest"])
+    table = Table(["one frame, one thread", "total", *STEPS, "the rest"])
+    sensor, y = _joint_sensor.allocate(shape.features, shape.channels), np.zeros((1, 1, shape.features))
     torch.set_num_threads(1)
-    # The gradient runs the filter twice. Its backward pass has five products, and a D x n one worth four.
-    for title, task, order, products, inverses in [
-        ("likelihood, first order", "likelihood", 1, 2, 1),
-        ("likelihood, damped", "likelihood", 2, 5, 1),
-        ("with gradients, first order", "gradient", 1, 13, 2),
+    # How often a frame takes each step. The gradient filters twice.
+    for title, task, order, counts in [
+        ("likelihood, first order", "likelihood", 1, (1, 1, 0, 0)),
+        ("likelihood, damped", "likelihood", 2, (1, 1, 0, 0)),
+        ("with gradients, first order", "gradient", 1, (2, 2, 1, 1)),
     ]:
+        stacked = order * shape.channels
+        states = new_lanes(4, _joint_steps.entry_rows(shape.channels, stacked), stacked)
+        steps = [
+            partial(_repeat, step, states, sensor, y, np.arange(SEQUENCES)) for step in range(len(STEPS))
+        ]
+        parts = [
+            count * stopwatch.best(step, 0.1) / (REPEATS * SEQUENCES)
+            for count, step in zip(counts, steps, strict=True)
+        ]
         total = stopwatch.best(jobs.ldm(shape, task=task, order=order).call) / (shape.batch * shape.frames)
-        parts = [products * product, inverses * inverse]
-        shares = [f"{part / total:.0%}" for part in (*parts, total - sum(parts))]
+        shares = [f"{part / total:.0%}" if part else "" for part in (*parts, total - sum(parts))]
         table.rows.append([title, f"{figures(1e6 * total)} µs", *shares])
     torch.set_num_threads(threads)
     return table

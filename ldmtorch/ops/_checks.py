@@ -1,6 +1,7 @@
 """Checks of arguments, and the treatment of padding."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -73,6 +74,11 @@ def working_dtype(*tensors: Tensor | None) -> torch.dtype:
     """The dtype of a result: float64 if any argument is, else float32."""
     is_double = any(tensor is not None and tensor.dtype == torch.float64 for tensor in tensors)
     return torch.float64 if is_double else torch.float32
+
+
+def no_autocast(tensor: Tensor) -> AbstractContextManager[object]:
+    """Switch autocast off on the tensor's device."""
+    return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
 
 
 def widest_dtype(tensor: Tensor) -> torch.dtype:

@@ -59,22 +59,27 @@ def empty_gradients(count: int) -> Callable[..., list[Tensor]]:
     return lambda grad, *inputs: [tensor.new_empty(tensor.shape) for tensor in inputs[:count]]
 
 
-def set_gradient(op: Any, gradient: Any, plain: Callable[..., Any]) -> None:
+def set_gradient(op: Any, gradient: Any, plain: Callable[..., Any], *, keeps: bool = False) -> None:
     """Make `op` differentiable.
 
     `gradient(grad, *inputs)` returns the gradients of the leading inputs. `plain(*inputs)` is the same op in
     plain torch: autograd goes through it for higher derivatives, and when `gradient` is None.
+
+    An op that `keeps` returns its value and a second tensor, which `gradient` gets after the inputs.
     """
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs))
+        kept = output[1:] if keeps else ()
+        ctx.mark_non_differentiable(*kept)
+        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs), *kept)
         ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
 
-    def backward(ctx: Any, grad: Any) -> tuple[Tensor | None, ...]:
-        pairs = zip(ctx.saved_tensors, ctx.constants, strict=True)
+    def backward(ctx: Any, grad: Any, *_: Any) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        pairs = zip(saved, ctx.constants, strict=False)
         inputs = [constant if tensor is None else tensor for tensor, constant in pairs]
         if gradient is not None and not torch.is_grad_enabled():
-            found = gradient(grad, *inputs)
+            found = gradient(grad, *inputs, *saved[len(inputs) :])
             return (*found, *[None] * (len(inputs) - len(found)))
         wanted = [index for index, needed in enumerate(ctx.needs_input_grad) if needed]
 

@@ -15,8 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldmtorch.ops._damped import damped_transition
 from ldmtorch.ops._dispatch import define_op
 from ldmtorch.ops._jit import as_array, as_lengths, kernel, run_parallel
+from ldmtorch.ops._recursion import recursion_covariance
 
 LIMIT = 1e12  # four thousand times the gain of a double pole at 0.999
 
@@ -133,3 +135,20 @@ def limit_growth(taps: Tensor, lengths: Tensor | None, state: Tensor | None) -> 
     counts = torch.full(taps.shape[:1], taps.shape[1], device="cpu") if lengths is None else lengths.cpu()
     keep, state = _growth_mask(taps.detach().cpu(), counts, state)
     return taps * keep.to(taps.device).reshape(*keep.shape, *[1] * (taps.ndim - 3)), state
+
+
+def cut_growth(taps: Tensor, lengths: Tensor | None) -> Tensor:
+    """`limit_growth` for a whole sequence by a scan, which needs no copy to the host.
+
+    The two agree until the limit is first passed. A scan cannot start afresh there, so the channel, or all
+    coupled channels, then stay without coefficients to the end.
+    """
+    found, full = taps.detach(), taps.ndim == 5
+    coefficients = damped_transition(found, found, lengths)[0] if taps.ndim == 3 else found
+    noise = coefficients.new_ones(taps.shape[:3])
+    energy = recursion_covariance(coefficients, noise.diag_embed() if full else noise, lengths, full=full)[
+        ..., 0
+    ]
+    energy = energy.diagonal(dim1=2, dim2=3).amax(2, keepdim=True) if full else energy
+    keep = (~(energy.abs() <= LIMIT + 1)).cumsum(1) == 0
+    return taps * keep.reshape(*keep.shape, *[1] * (taps.ndim - 3))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ldmtorch.ops._checks import widest_dtype
+from ldmtorch.ops._checks import frame_mask, widest_dtype
 
 # Stands for log 0: a sum of true infinities would have NaN gradients.
 _NEVER = -1e25
@@ -34,13 +34,13 @@ def _state_columns(emissions: Tensor, band: Tensor, lengths: Tensor, num_states:
     state = torch.arange(S, device=band.device)
     column = state - band[..., None]
     inside = (column >= 0) & (column < W) & (state < num_states[:, None, None])
-    inside &= (torch.arange(T, device=band.device) < lengths[:, None])[..., None]
+    inside &= frame_mask(lengths, T)[..., None]
     dense = torch.where(inside, emissions.gather(2, column.clamp(0, W - 1)), _NEVER)
     return pad(dense.clamp(min=_NEVER).transpose(1, 2), (0, 1), value=_NEVER)
 
 
 def _state_weights(weights: Tensor, num_states: Tensor) -> Tensor:
-    used = torch.arange(weights.shape[1], device=weights.device) < num_states[:, None]
+    used = frame_mask(num_states, weights.shape[1])
     return torch.where(used[..., None], weights, _NEVER).clamp(min=_NEVER)
 
 

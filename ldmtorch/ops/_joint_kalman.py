@@ -1,94 +1,126 @@
 """The Kalman operators for models whose channels are coupled, by a loading matrix or a full transition.
 
 They share their first ten arguments. All float tensors have the widest dtype and their whole shapes, perhaps
-as expanded views, but a shared loading is `[1, 1, D, n]`.
+as expanded views, but a shared loading is `[1, 1, D, n]` and a shared noise variance `[1, 1, D]`.
 """
 
-from itertools import pairwise
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ldmtorch.ops import _joint_kernel
+from ldmtorch.ops._block import SEQUENCES
 from ldmtorch.ops._dispatch import define_op, empty_gradients, set_gradient
 from ldmtorch.ops._jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch.ops._kalman_scan import ScanFilter
 
-# Short sequences go through the two passes in groups of about this many frames, which stay in the cache.
-_GROUP_FRAMES = 256
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    return array.reshape(*array.shape[:2], math.prod(array.shape[2:]))
 
 
-def _with_columns(coefficients: Tensor) -> Tensor:
-    return coefficients if coefficients.ndim == 5 else coefficients.unsqueeze(3)
+def _states_shape(y: Tensor, coefficients: Tensor) -> tuple[int, ...]:
+    groups, chunks = (y.shape[0] + SEQUENCES - 1) // SEQUENCES, y.shape[1] // _joint_kernel.CHUNK + 1
+    stacked = coefficients.shape[2] * coefficients.shape[-1]
+    return groups, chunks, stacked + 1, stacked, SEQUENCES
 
 
-def _run(inputs: tuple[Tensor, ...], counts: np.ndarray, backward: Any = None, *arguments: Any) -> Tensor:
-    """Filter each sequence, pass its record to any kernel `backward`, and return the log likelihood."""
-    y, coefficients, *framed, initial_mean, initial_variance, loading, mask = inputs
-    model = tuple(map(as_broadcast_array, (y, _with_columns(coefficients), *framed, loading, mask)))
-    out, (features, size) = y.new_empty(y.shape[0]), loading.shape[2:]
-    forward_arguments = model, counts, as_array(initial_mean), as_array(initial_variance), out.numpy()
+class _Batch:
+    """The arguments of an operator as the kernels take them."""
 
-    def run_tasks(first: int, last: int) -> None:
-        if backward is None:
-            _joint_kernel.forward(first, last, _joint_kernel.allocate(features, size, 2), *forward_arguments)
-            return
-        entries = counts[first:last] + 1
-        memory = _joint_kernel.allocate(features, size, _GROUP_FRAMES + entries.max(initial=0))
-        groups = (np.cumsum(entries) - entries) // _GROUP_FRAMES
-        starts = first + np.flatnonzero(np.diff(groups, prepend=-1))
-        for start, stop in pairwise([*starts.tolist(), last]):
-            _joint_kernel.forward(start, stop, memory, *forward_arguments)
-            backward(start, stop, memory, model, counts, *arguments)
+    def __init__(self, *inputs: Tensor) -> None:
+        y, coefficients, bias, variance, noise, mean, spread, loading, mask, lengths = inputs
+        self.states_shape, self.counts = _states_shape(y, coefficients), as_lengths(lengths, y.shape[1])
+        full = coefficients.ndim == 5
+        self.features, self.size = loading.shape[2:]
+        self.order, self.columns = coefficients.shape[-1], self.size if full else 1
+        framed = y, coefficients.mT if full else coefficients, bias, variance
+        masked = np.where(as_broadcast_array(mask), as_broadcast_array(noise), np.inf)
+        arrays = *map(as_broadcast_array, framed), masked, as_broadcast_array(loading)
+        self.model = tuple(map(_flat, arrays))
+        self.initial = tuple(_flat(as_array(part)[:, None]) for part in (mean, spread))
+        ranked, spare = np.argsort(-self.counts, kind="stable"), np.full(-len(y) % SEQUENCES, -1)
+        self.groups, self.lengths = (
+            np.concatenate([values, spare]).reshape(-1, SEQUENCES) for values in (ranked, self.counts[ranked])
+        )
 
-    run_parallel(run_tasks, counts * (300 + size**3))
-    return out
+    def _run(self, kernel: Any, entries: int, arguments: Callable[[], tuple[Any, ...]]) -> None:
+        def run_tasks(first: int, last: int) -> None:
+            memory = _joint_kernel.allocate(self.features, self.size, self.order, self.columns, entries)
+            kernel(first, last, memory, self.model, self.groups, self.lengths, *arguments())
+
+        run_parallel(run_tasks, self.lengths[:, 0] * (500 + self.size**3))
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """The log likelihood, and the states that `backward` needs."""
+        out, states = (
+            np.empty((len(self.counts), 1, 1)),
+            torch.zeros(self.states_shape, dtype=torch.float64, device="cpu"),
+        )
+        self._run(_joint_kernel.forward, 2, lambda: (self.initial, states.numpy(), out))
+        return torch.from_numpy(out.reshape(-1)), states
+
+    def backward(self, kernel: Any, states: Tensor, room: Callable[[], Any], *arguments: Any) -> None:
+        """Run `gradient` or `moments`. `room` allocates what one thread needs for it."""
+
+        def of_thread() -> tuple[Any, ...]:
+            memory = _joint_kernel.allocate_backward(self.features, self.size, self.order)
+            return as_array(states), memory, room(), *arguments
+
+        self._run(kernel, _joint_kernel.CHUNK + 1, of_thread)
 
 
-@define_op(lambda y, *_: y.new_empty(y.shape[0]))
+@define_op(lambda y, coefficients, *_: (y.new_empty(y.shape[0]), y.new_empty(_states_shape(y, coefficients))))
 def joint_log_likelihood(
     y: Tensor, coefficients: Tensor, bias: Tensor, state_variance: Tensor, noise_variance: Tensor,
     initial_mean: Tensor, initial_variance: Tensor, loading: Tensor, mask: Tensor, lengths: Tensor,
-) -> Tensor:  # fmt: skip
-    inputs = (
-        y,
-        coefficients,
-        bias,
-        state_variance,
-        noise_variance,
-        initial_mean,
-        initial_variance,
-        loading,
-        mask,
-    )
-    return _run(inputs, as_lengths(lengths, y.shape[1]))
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """The log likelihood, and what its gradient keeps."""
+    dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
+    return _Batch(y, *dynamics, noise_variance, *initial, loading, mask, lengths).forward()
+
+
+def log_likelihood(*inputs: Tensor) -> Tensor:
+    return joint_log_likelihood(*inputs)[0]
 
 
 @define_op(empty_gradients(8))
 def _joint_log_likelihood_gradient(
     grad: Tensor, y: Tensor, coefficients: Tensor, bias: Tensor, state_variance: Tensor,
     noise_variance: Tensor, initial_mean: Tensor, initial_variance: Tensor, loading: Tensor, mask: Tensor,
-    lengths: Tensor,
+    lengths: Tensor, states: Tensor,
 ) -> list[Tensor]:  # fmt: skip
-    inputs = (
-        y,
-        coefficients,
-        bias,
-        state_variance,
-        noise_variance,
-        initial_mean,
-        initial_variance,
-        loading,
-        mask,
+    dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
+    batch, full = (
+        _Batch(y, *dynamics, noise_variance, *initial, loading, mask, lengths),
+        coefficients.ndim == 5,
     )
-    counts = as_lengths(lengths, y.shape[1])
-    outs = [new_output(tensor, counts) for tensor in inputs[:5]]
-    outs += [tensor.new_empty(tensor.shape) for tensor in inputs[5:7]]
-    of_loading = loading.new_zeros(y.shape[0], *loading.shape[1:])
-    arrays = tuple(out.numpy() for out in (outs[0], _with_columns(outs[1]), *outs[2:], of_loading))
-    _run(inputs, counts, _joint_kernel.gradient, as_array(grad), arrays)
-    return [*outs, of_loading.sum_to_size(loading.shape)]
+    framed = y, coefficients.mT if full else coefficients, bias, state_variance
+    outs = [new_output(tensor, batch.counts) for tensor in framed]
+    outs += [tensor.new_zeros(len(y), *tensor.shape[1:]) for tensor in (noise_variance, loading.mT)]
+    of_initial = [tensor.new_empty(tensor.shape) for tensor in initial]
+    arrays = tuple(_flat(out.numpy()) for out in (*outs, *(out[:, None] for out in of_initial)))
+    batch.backward(
+        _joint_kernel.gradient,
+        states,
+        lambda: _joint_kernel.allocate_sums(batch.features, batch.size),
+        as_array(grad).reshape(-1, 1, 1),
+        arrays,
+    )
+    of_y, of_coefficients, of_bias, of_variance, of_noise, of_loading = outs
+    return [
+        of_y,
+        of_coefficients.mT.contiguous() if full else of_coefficients,
+        of_bias,
+        of_variance,
+        of_noise.sum_to_size(noise_variance.shape),
+        *of_initial,
+        of_loading.mT.sum_to_size(loading.shape).contiguous(),
+    ]
 
 
 def _moment_shapes(coefficients: Tensor) -> list[tuple[int, ...]]:
@@ -107,22 +139,18 @@ def joint_moments(
 
     Without `smooth`, only their entries for lag 0 are meaningful.
     """
-    inputs = (
-        y,
-        coefficients,
-        bias,
-        state_variance,
-        noise_variance,
-        initial_mean,
-        initial_variance,
-        loading,
-        mask,
+    dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
+    batch = _Batch(y, *dynamics, noise_variance, *initial, loading, mask, lengths)
+    outs = [new_output(y, batch.counts, shape) for shape in _moment_shapes(coefficients)[1:]]
+    value, states = batch.forward()
+    batch.backward(
+        _joint_kernel.moments,
+        states,
+        lambda: _joint_kernel.allocate_moments(batch.size, batch.order, batch.columns),
+        smooth,
+        tuple(_flat(out.numpy()) for out in outs),
     )
-    counts, shapes = as_lengths(lengths, y.shape[1]), _moment_shapes(coefficients)
-    outs = [new_output(y, counts, shape) if smooth else y.new_zeros(shape) for shape in shapes[1:]]
-    lagged = outs[1] if coefficients.ndim == 5 else outs[1].unsqueeze(4)
-    arrays = tuple(out.numpy() for out in (outs[0], lagged, outs[2]))
-    return [_run(inputs, counts, _joint_kernel.moments, smooth, arrays), *outs]
+    return [value, *outs]
 
 
 def plain_log_likelihood(*inputs: Tensor) -> Tensor:
@@ -139,5 +167,5 @@ def plain_moments(*inputs: Any) -> list[Tensor]:
     return [log_likelihood, mean, lagged, covariance[:, :, :, 0, :, 0]]
 
 
-set_gradient(joint_log_likelihood, _joint_log_likelihood_gradient, plain_log_likelihood)
+set_gradient(joint_log_likelihood, _joint_log_likelihood_gradient, plain_log_likelihood, keeps=True)
 set_gradient(joint_moments, None, plain_moments)

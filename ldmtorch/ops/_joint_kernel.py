@@ -1,257 +1,349 @@
-"""Kalman kernels for coupled channels, one sequence per task. `_joint_steps` has the algebra and the names.
+"""Kalman kernels for coupled channels. `_joint_steps` has the algebra and the names.
 
-`model` is (y, a, c, q, r, loading, mask), and `a` is `[B, T, n, n, K]`, or `[B, T, n, 1, K]` for a diagonal
-transition. `forward` leaves a record for `gradient` or `moments`: each sequence in turn has one entry for its
-initial state, and one for each frame.
+A task is a group of sequences, one in each lane, longest first. `groups` lists them and `lengths` gives their
+frames, both `[G, SEQUENCES]` and -1 in a spare lane. After a sequence ends, its lane runs on with no dynamics
+and no observations, which adds nothing to any result.
+
+`model` is (y, a, c, q, r, C), each flattened to `[B or 1, T or 1, size]`. `forward` keeps the state only at
+every `CHUNK` frames. The backward kernels filter each chunk again, so that its record stays in the cache.
 """
 
+import math
 from typing import Any
 
-import numpy as np
 from numpy import ndarray
 
-from ldmtorch.ops import _joint_steps as at
-from ldmtorch.ops._block import as_block
+from ldmtorch.ops import _joint_sensor as at
+from ldmtorch.ops._block import SEQUENCES, as_block, as_lanes
 from ldmtorch.ops._jit import inline, kernel, out_of_line, subroutine
+from ldmtorch.ops._joint_sensor import collapse, factor, forget, has_changed, score, unpack
 from ldmtorch.ops._joint_steps import (
-    collapse,
-    compare,
+    advance,
+    coupling,
+    entry_rows,
     predict,
-    smoothed_means,
+    smooth,
     undo_prediction,
     undo_update,
     update,
 )
-from ldmtorch.ops._matrix import (
-    Matrix,
-    aligned_empty,
-    aligned_zeros,
-    clear,
-    dot,
-    multiply,
-    multiply_add,
-    padded,
-)
+from ldmtorch.ops._matrix import add_scaled, clear, copy, deliver, downdate, fetch, new_lanes, product, zero
+from ldmtorch.ops._simd import log
+
+CHUNK = 16
+
+# Rows of `v`: one frame's c, q and z, and scratch.
+_DRIVE, _VARIANCE, _Z, _SCRATCH, _SECOND = range(5)
+# States of `s`: the adjoints of a filtered state and of a prediction, and the latest smoothed state.
+_ADJOINT, _PREDICTED, _SMOOTHED = range(3)
+_LOG_2 = math.log(2)
 
 
-def allocate(features: int, size: int, entries: int) -> tuple[ndarray, ...]:
-    """One thread's memory: the record's matrices and vectors, the working ones, and the sensor's."""
-    width, feature_width = padded(size), padded(features)
-    w = aligned_zeros(at.MATRICES, size, width)
-    w[at.IDENTITY] = np.eye(size, width)
-    f = aligned_zeros(at.FEATURE_VECTORS, 1, feature_width)
-    f[at.NOISE] = np.nan  # Unlike every frame.
-    sensor = (
-        aligned_zeros(features, width),
-        aligned_zeros(size, feature_width),
-        aligned_zeros(features, width),
-        f,
+def allocate(features: int, size: int, order: int, columns: int, entries: int) -> tuple[Any, ...]:
+    """One thread's memory for filtering: the record, a, v, a working matrix and a sensor."""
+    stacked = order * size
+    shapes = [
+        (entries, entry_rows(size, stacked), stacked),
+        (size, order, columns),
+        (_SECOND + 1, stacked),
+        (stacked, stacked + 1),
+    ]
+    return *(new_lanes(*shape) for shape in shapes), at.allocate(features, size)
+
+
+def allocate_backward(features: int, size: int, order: int) -> tuple[Any, ...]:
+    """What a backward pass needs besides: s, a matrix for T' H and a sensor."""
+    stacked = order * size
+    return (
+        new_lanes(_SMOOTHED + 1, stacked + 1, stacked),
+        new_lanes(stacked, stacked + 1),
+        at.allocate(features, size),
     )
-    record = aligned_empty(entries, 4, size, width), aligned_empty(entries, 3, 1, width)
-    return *record, w, aligned_zeros(at.VECTORS, 1, width), *sensor
 
 
 @inline
-def _unpack(memory: Any) -> Any:
-    p, m, w, v, c, transposed, scaled, f = memory
-    sensor = as_block(c), as_block(transposed), as_block(scaled), as_block(f)
-    return as_block(p), as_block(m), as_block(w), as_block(v), sensor
+def _blocks(model: Any) -> Any:
+    y, a, c, q, r, loading = model
+    return as_block(y), as_block(a), as_block(c), as_block(q), as_block(r), as_block(loading)
 
 
 @inline
-def _frame(array: ndarray, b: int, t: int) -> tuple[int, int]:
-    """The index `b, t`, broadcasting axes of size 1."""
-    return b if array.shape[0] > 1 else 0, t if array.shape[1] > 1 else 0
+def _workspace(memory: Any) -> Any:
+    record, a, v, work, sensor = memory
+    return as_lanes(record), as_lanes(a), as_lanes(v), as_lanes(work), unpack(sensor)
 
 
 @inline
-def _at(array: ndarray, b: int, t: int) -> Any:
-    """`array[b, t]`, broadcasting axes of size 1."""
-    return as_block(array)[b if array.shape[0] > 1 else 0, t if array.shape[1] > 1 else 0]
+def _running(lengths: Any, t: int) -> int:
+    """How many of a group's sequences have a frame `t`. With `t = -1`, how many there are."""
+    count = 0
+    while count < SEQUENCES and lengths[count] > t:
+        count += 1
+    return count
+
+
+@subroutine
+def _filter(space: Any, model: Any, sequences: Any, lengths: Any, start: int) -> Any:
+    """Filter the chunk from frame `start`, whose state is in entry 0. Returns its log likelihood.
+
+    A record of only two entries is used as a ring.
+    """
+    out_of_line()
+    record, a, v, work, sensor = space
+    entry = 0
+    cost, mantissa = zero(), zero() + 1.0
+    for t in range(start, start + CHUNK if start + CHUNK < lengths[0] else lengths[0]):
+        count, later = _running(lengths, t), entry + 1 if entry + 1 < record.shape[0] else 0
+        fetch(a[0, 0], model[1], sequences, count, t, 0.0)
+        fetch(v[_DRIVE], model[2], sequences, count, t, 0.0)
+        fetch(v[_VARIANCE], model[3], sequences, count, t, 0.0)
+        predict(record[later], record[entry], a, v[_DRIVE], v[_VARIANCE], work)
+        if has_changed(sensor, model[4], model[5], sequences, count, t):
+            factor(sensor, model[5], sequences, count, t)
+        cost += collapse(v[_Z], sensor, model[0], sequences, count, t)
+        squares, variances, exponent = update(record[later], sensor[3], v[_Z], v[_SCRATCH])
+        cost, mantissa, entry = cost + squares + _LOG_2 * exponent, mantissa * variances, later
+    return -0.5 * (cost + log(mantissa))
 
 
 @kernel
 def forward(
-    first: int,
-    last: int,
-    memory: Any,
-    model: Any,
-    lengths: ndarray,
-    mean: ndarray,
-    variance: ndarray,
-    out: ndarray,
-) -> None:
-    """The log likelihood. A record of only two entries is used as a ring."""
-    y, a, c, q, r, loading, mask = model
-    p, m, w, v, sensor = _unpack(memory)
-    entry = 0
-    for b in range(first, last):
-        for block in range(p.shape[1]):
-            clear(p[entry, block])
-        for k in range(mean.shape[1]):
-            clear(m[entry, at.M1 + k])
-            for i in range(mean.shape[2]):
-                m[entry, at.M1 + k, 0, i] = as_block(mean)[b, k, i]
-                p[entry, at.P11 + 2 * k, i, i] = as_block(variance)[b, k, i]
-        out[b] = 0.0
-        for t in range(lengths[b]):
-            later, seen = entry + 1 if entry + 1 < p.shape[0] else 0, mask[_frame(mask, b, t)]
-            predict(_at(a, b, t), _at(c, b, t), _at(q, b, t), p[entry], m[entry], w, v)
-            collapse(_at(loading, b, t), _at(r, b, t), seen, t == 0 or loading.shape[1] > 1, sensor, w[at.J])
-            compare(_at(y, b, t), v[at.PREDICTED], sensor)
-            out[b] += update(p[entry], m[entry], p[later], m[later], sensor, w, v, a.shape[4] == 2)
-            entry = later
-        entry = entry + 1 if entry + 1 < p.shape[0] else 0
+    first: int, last: int, memory: Any, arrays: Any, groups: ndarray, lengths: ndarray, initial: Any,
+    states: ndarray, out: ndarray,
+) -> None:  # fmt: skip
+    """The log likelihood `out` `[B, 1, 1]`, and the state before each chunk, from the `initial` moments."""
+    space, model, kept = _workspace(memory), _blocks(arrays), as_lanes(states)
+    state, row, stacked = space[0][0], space[2][_SECOND], states.shape[3]
+    for group in range(first, last):
+        sequences, frames = groups[group], lengths[group]
+        count = _running(frames, -1)
+        forget(space[4])
+        clear(state)
+        fetch(state[stacked], as_block(initial[0]), sequences, count, 0, 0.0)
+        fetch(row, as_block(initial[1]), sequences, count, 0, 0.0)
+        for i in range(stacked):
+            state[i, i] = row[i]
+        row[0] = zero()
+        for chunk in range(_chunks(frames[0])):
+            copy(kept[group, chunk], state, stacked + 1, stacked)
+            row[0] = row[0] + _filter(space, model, sequences, frames, chunk * CHUNK)
+        deliver(as_block(out), sequences, count, 0, row)
 
 
 @inline
-def _clear_adjoint(w: Any, v: Any) -> None:
-    for block in (at.H11, at.H12, at.H22):
-        clear(w[block])
-    clear(v[at.G1])
-    clear(v[at.G2])
+def _chunks(frames: int) -> int:
+    return (frames + CHUNK - 1) // CHUNK
 
 
 @subroutine
-def _observation_gradient(
-    weight: float, sensor: Any, w: Any, v: Any, grad_y: Any, grad_r: Any, grad_loading: Any
-) -> None:
-    """Fisher's identity: the gradient of log p(y[t] | x[t]), averaged over the smoothed x[t]."""
+def _replay(space: Any, model: Any, sequences: Any, lengths: Any, kept: Any, t: int) -> None:
+    """Make the record hold frame `t` of a pass from the last frame to the first."""
     out_of_line()
-    c, _, spread, f = sensor
-    multiply(spread, c, w[at.V])
-    for d in range(grad_y.shape[0]):
-        score, precision = f[at.WEIGHTED, 0, d], f[at.WEIGHT, 0, d]
-        grad_y[d] = -weight * score
-        grad_r[d] = 0.5 * weight * (score * score + precision * (precision * dot(spread[d], c[d]) - 1.0))
-        for i in range(grad_loading.shape[1]):
-            grad_loading[d, i] += weight * (score * v[at.SMOOTHED, 0, i] - precision * spread[d, i])
+    if t == lengths[0] - 1 or t % CHUNK == CHUNK - 1:
+        copy(space[0][0], kept[t // CHUNK], kept.shape[1], kept.shape[2])
+        _filter(space, model, sequences, lengths, t - t % CHUNK)
 
 
 @subroutine
-def _transition_gradient(
-    weight: float, p: Any, m: Any, w: Any, v: Any, grad_a: Any, grad_c: Any, grad_q: Any
-) -> None:
-    """The gradient of A_k is r1 E[x[t-k]]' - N11 U_k - N12 P1k, for the state (p, m) before the frame."""
+def _step_back(space: Any, s: Any, moved: Any, r: Any, t: int, wanted: int) -> None:
+    """From the adjoint at `t` to that at `t - 1`, and the first `wanted` entries of its smoothed state."""
     out_of_line()
-    size, columns, order = grad_a.shape
-    for k in range(order):
-        smoothed_means(p, m, v, k, order == 2)
-        multiply(w[at.X1], w[at.N11], w[at.U1 + k])
-        if order == 2:
-            multiply_add(w[at.X1], w[at.X1], 1.0, w[at.N12], p[at.P11 + k])
-        for i in range(size):
-            for place in range(columns):
-                j = place if columns > 1 else i
-                grad_a[i, place, k] = weight * (v[at.R1, 0, i] * v[at.SMOOTHED, 0, j] - w[at.X1, i, j])
+    record, a, v, work, _ = space
+    stacked = s.shape[2]
+    copy(s[_PREDICTED], s[_ADJOINT], stacked + 1, stacked)
+    undo_update(s[_PREDICTED], record[t % CHUNK + 1], r, v[_SCRATCH])
+    undo_prediction(s[_ADJOINT], s[_PREDICTED], a, moved)
+    smooth(s[_SMOOTHED], record[t % CHUNK], s[_ADJOINT], wanted, work)
+
+
+def allocate_sums(features: int, size: int) -> tuple[ndarray, ...]:
+    """For `gradient`: sums over the frames that share a sensor, and the gradients that they go into."""
+    shapes = (size + 1, features), (size + 1, size), (size, features), (size + 1, features)
+    return tuple(new_lanes(*shape) for shape in shapes)
+
+
+@subroutine
+def _observe(sums: Any, scores: Any, smoothed: Any, weight: Any) -> None:
+    """Add a frame to the sums: -x scores' over the squared scores, and Cov(x) over the number of frames."""
+    out_of_line()
+    outer, spread, _, _ = sums
+    size, features = spread.shape[1], outer.shape[1]
+    downdate(outer, smoothed[smoothed.shape[1]], scores, size, features, False)
     for i in range(size):
-        grad_c[i] = weight * v[at.R1, 0, i]
-        grad_q[i] = 0.5 * weight * (v[at.R1, 0, i] * v[at.R1, 0, i] - w[at.N11, i, i])
+        add_scaled(spread[i], zero() + 1.0, smoothed[i], size)
+    for d in range(features):
+        outer[size, d] = outer[size, d] + scores[d] * scores[d]
+        scores[d] = -weight * scores[d]
+    spread[size, 0] = spread[size, 0] + 1.0
+
+
+@subroutine
+def _settle(sums: Any, sensor: Any, weight: Any) -> None:
+    """Move the sums into the gradients, of C' over that of r.
+
+    By Fisher's identity they are those of log p(y[t] | x[t]), averaged over the smoothed x[t].
+    """
+    out_of_line()
+    outer, spread, reach, grads = sums
+    c, _, _, _, f = sensor
+    features, size = c.shape
+    if spread[size].data[0] == 0:
+        return
+    product(reach, spread, c, size, features, size, False)
+    for d in range(features):
+        precision, variance = f[at.SCALE, d] * f[at.SCALE, d], zero()
+        for i in range(size):
+            variance += reach[i, d] * c[d, i]
+            grads[i, d] = grads[i, d] - weight * (outer[i, d] + precision * reach[i, d])
+        change = outer[size, d] + precision * (precision * variance - spread[size, 0])
+        grads[size, d] = grads[size, d] + 0.5 * weight * change
+    clear(outer)
+    clear(spread)
+
+
+@subroutine
+def _drain(out: Any, sequences: Any, count: int, t: int, row: Any) -> None:
+    """Deliver a sum that starts at `row`, and start it afresh."""
+    out_of_line()
+    deliver(out, sequences, count, t, row)
+    for i in range(out.shape[2]):
+        row[i] = zero()
+
+
+@subroutine
+def _transition_gradient(a: Any, v: Any, s: Any, moved: Any, state: Any, weight: Any) -> None:
+    """Overwrite a, c and q with their gradients. That of A is g E[s[t-1]]' - H T P, in the rows of x[t]."""
+    out_of_line()
+    size, order, columns = a.shape
+    stacked = order * size
+    g, mean = s[_PREDICTED, stacked], s[_SMOOTHED, stacked]
+    for i in range(size):
+        v[_DRIVE, i] = weight * g[i]
+        v[_VARIANCE, i] = 0.5 * weight * (g[i] * g[i] - s[_PREDICTED, i, i])
+        for k in range(order):
+            for place in range(columns):
+                j = k * size + (place if columns > 1 else i)
+                a[i, k, place] = weight * (g[i] * mean[j] - coupling(moved, state, i, j))
 
 
 @kernel
 def gradient(
-    first: int, last: int, memory: Any, model: Any, lengths: ndarray, grad: ndarray, grads: Any
-) -> None:
-    """The loading's gradient starts at zero, and may have one frame for all."""
-    y, a, c, q, r, loading, mask = model
-    p, m, w, v, sensor = _unpack(memory)
-    grad_y, grad_a, grad_c, grad_q, grad_r, grad_mean, grad_variance, grad_loading = grads
-    full, second, start = a.shape[3] > 1, a.shape[4] == 2, 0
-    for b in range(first, last):
-        _clear_adjoint(w, v)
-        weight = grad[b]
-        for t in range(lengths[b] - 1, -1, -1):
-            entry, seen = start + t, mask[_frame(mask, b, t)]
-            is_new = t == lengths[b] - 1 or loading.shape[1] > 1
-            predict(_at(a, b, t), _at(c, b, t), _at(q, b, t), p[entry], m[entry], w, v)
-            collapse(_at(loading, b, t), _at(r, b, t), seen, is_new, sensor, w[at.J])
-            undo_update(p[entry + 1], m[entry + 1], w, v, second)
-            compare(_at(y, b, t), v[at.SMOOTHED], sensor)
-            _observation_gradient(
-                weight, sensor, w, v, _at(grad_y, b, t), _at(grad_r, b, t), _at(grad_loading, b, t)
-            )
-            undo_prediction(w, v, full, second)
-            _transition_gradient(
-                weight, p[entry], m[entry], w, v, _at(grad_a, b, t), _at(grad_c, b, t), _at(grad_q, b, t)
-            )
-        for k in range(a.shape[4]):
-            for i in range(a.shape[2]):
-                g = v[at.G1 + k, 0, i]
-                as_block(grad_mean)[b, k, i] = weight * g
-                as_block(grad_variance)[b, k, i] = 0.5 * weight * (g * g - w[at.H11 + 2 * k, i, i])
-        start += lengths[b] + 1
+    first: int, last: int, memory: Any, arrays: Any, groups: ndarray, lengths: ndarray, states: ndarray,
+    backward: Any, room: Any, grad: ndarray, grads: Any,
+) -> None:  # fmt: skip
+    """`grads` are those of the model, with C transposed, then of the initial mean and variance.
 
-
-@subroutine
-def _spread_block(block: Matrix, t: int, lag: int, length: int, lagged: Any) -> None:
-    """Write Cov(x[t], x[t - lag]) to every frame that has both among its lags. t may be negative.
-
-    `lagged` is `[T, n, K+1, n, K+1]`, or `[T, n, K+1, 1, K+1]` for the diagonals alone.
+    Those of r and C have a row for each sequence, and may have one frame for all.
     """
-    out_of_line()
-    _, size, lags, columns, _ = lagged.shape
-    for k in range(lags - lag):
-        if 0 <= t + k < length:
-            out = lagged[t + k]
-            for i in range(size):
-                if columns == 1:
-                    out[i, k, 0, k + lag] = out[i, k + lag, 0, k] = block[i, i]
-                else:
-                    for j in range(size):
-                        out[i, k, j, k + lag] = out[j, k + lag, i, k] = block[i, j]
+    space, model, outs = _workspace(memory), _blocks(arrays), _blocks(grads[:6])
+    record, a, v, _, _ = space
+    s, moved, sensor = as_lanes(backward[0]), as_lanes(backward[1]), unpack(backward[2])
+    sums = as_lanes(room[0]), as_lanes(room[1]), as_lanes(room[2]), as_lanes(room[3])
+    size, stacked = a.shape[0], s.shape[2]
+    for group in range(first, last):
+        sequences, frames = groups[group], lengths[group]
+        present = _running(frames, -1)
+        fetch(v[_SECOND], as_block(grad), sequences, present, 0, 0.0)
+        weight = v[_SECOND, 0]
+        forget(space[4])
+        forget(sensor)
+        clear(s[_ADJOINT])
+        clear(sums[3])
+        for t in range(frames[0] - 1, -1, -1):
+            count = _running(frames, t)
+            _replay(space, model, sequences, frames, as_lanes(states)[group], t)
+            if t == frames[0] - 1:
+                copy(s[_SMOOTHED], record[t % CHUNK + 1], stacked + 1, stacked)
+            if has_changed(sensor, model[4], model[5], sequences, count, t):
+                _settle(sums, sensor, weight)
+                factor(sensor, model[5], sequences, count, t)
+            scores = score(sensor, s[_SMOOTHED, stacked], model[0], sequences, count, t)
+            _observe(sums, scores, s[_SMOOTHED], weight)
+            deliver(outs[0], sequences, count, t, scores)
+            for part in (4, 5):
+                if outs[part].shape[1] > 1 or t == 0:
+                    _settle(sums, sensor, weight)
+                    _drain(outs[part], sequences, count, t, sums[3][size if part == 4 else 0])
+            fetch(a[0, 0], model[1], sequences, count, t, 0.0)
+            _step_back(space, s, moved, sensor[3], t, size)
+            _transition_gradient(a, v, s, moved, record[t % CHUNK], weight)
+            deliver(outs[1], sequences, count, t, a[0, 0])
+            deliver(outs[2], sequences, count, t, v[_DRIVE])
+            deliver(outs[3], sequences, count, t, v[_VARIANCE])
+        for i in range(stacked):
+            g = s[_ADJOINT, stacked, i]
+            v[_DRIVE, i], v[_VARIANCE, i] = weight * g, 0.5 * weight * (g * g - s[_ADJOINT, i, i])
+        deliver(as_block(grads[6]), sequences, present, 0, v[_DRIVE])
+        deliver(as_block(grads[7]), sequences, present, 0, v[_VARIANCE])
+
+
+def allocate_moments(size: int, order: int, columns: int) -> tuple[ndarray, ...]:
+    """For `moments`: one frame of each result."""
+    shapes = (size, order + 1), (size, order + 1, columns, order + 1), (size, size)
+    return tuple(new_lanes(*shape) for shape in shapes)
 
 
 @subroutine
-def _spread_mean(mean: Matrix, t: int, length: int, lagged: Any) -> None:
+def _own_moments(results: Any, state: Any) -> None:
+    """The entries for lag 0."""
     out_of_line()
-    for k in range(lagged.shape[2]):
-        if 0 <= t + k < length:
-            for i in range(lagged.shape[1]):
-                lagged[t + k, i, k] = mean[0, i]
+    means, lagged, covariance = results
+    size, _, columns, _ = lagged.shape
+    copy(covariance, state, size, size)
+    for i in range(size):
+        means[i, 0] = state[state.shape[1], i]
+        for place in range(columns):
+            lagged[i, 0, place, 0] = state[i, place if columns > 1 else i]
+
+
+@subroutine
+def _lagged_moments(results: Any, earlier: Any, ahead: Any, q: Any, moved: Any, state: Any) -> None:
+    """The other entries. Cov(x[t], s[t-1]) is `ahead`, A Cov(s[t-1]), less q H T P."""
+    out_of_line()
+    means, lagged, _ = results
+    size, lags, columns, _ = lagged.shape
+    for i in range(size):
+        for k in range(lags - 1):
+            means[i, k + 1] = earlier[earlier.shape[1], k * size + i]
+            for place in range(columns):
+                j = place if columns > 1 else i
+                cross = ahead[i, k * size + j] - q[i] * coupling(moved, state, i, k * size + j)
+                lagged[i, 0, place, k + 1] = lagged[j, k + 1, i if columns > 1 else 0, 0] = cross
+                for other in range(lags - 1):
+                    lagged[i, k + 1, place, other + 1] = earlier[k * size + i, other * size + j]
 
 
 @kernel
 def moments(
-    first: int, last: int, memory: Any, model: Any, lengths: ndarray, smooth: bool, outs: Any
-) -> None:
+    first: int, last: int, memory: Any, arrays: Any, groups: ndarray, lengths: ndarray, states: ndarray,
+    backward: Any, room: Any, smoothing: bool, outs: Any,
+) -> None:  # fmt: skip
     """`outs` is the lagged mean, the lagged covariance, and the covariance of x[t].
 
-    Without `smooth`, only the entries for lag 0 are written.
+    Without `smoothing`, the entries for later lags are zero.
     """
-    _, a, c, q, r, loading, mask = model
-    p, m, w, v, sensor = _unpack(memory)
-    size, full, order, start = a.shape[2], a.shape[3] > 1, a.shape[4], 0
-    for b in range(first, last):
-        length = lengths[b]
-        means, lagged, covariances = as_block(outs[0])[b], as_block(outs[1])[b], as_block(outs[2])[b]
-        _clear_adjoint(w, v)
-        for t in range(length - 1, -1, -1):
-            entry = start + t
-            mean, covariance, until = m[entry + 1, at.M1], p[entry + 1, at.P11], t + 1
-            if smooth:
-                mean, covariance, until = v[at.SMOOTHED], w[at.V], length
-                is_new = t == length - 1 or loading.shape[1] > 1
-                predict(_at(a, b, t), _at(c, b, t), _at(q, b, t), p[entry], m[entry], w, v)
-                collapse(_at(loading, b, t), _at(r, b, t), mask[_frame(mask, b, t)], is_new, sensor, w[at.J])
-                undo_update(p[entry + 1], m[entry + 1], w, v, order == 2)
-                undo_prediction(w, v, full, order == 2)
-            _spread_mean(mean, t, until, means)
-            for lag in range(order + 1 if smooth else 1):
-                if lag > 0:
-                    multiply(w[at.X1], w[at.PHI1], w[at.U1 + lag - 1])
-                if lag > 0 and order == 2:
-                    multiply_add(w[at.X1], w[at.X1], -1.0, w[at.PHI2], p[entry, at.P11 + lag - 1])
-                _spread_block(w[at.X1] if lag > 0 else covariance, t, lag, until, lagged)
-            for i in range(size):
-                for j in range(size):
-                    covariances[t, i, j] = covariance[i, j]
-        for k in range(order if smooth else 0):
-            # The initial state, whose covariance P is block diagonal, has the smoothed covariance P - P H P.
-            smoothed_means(p[start], m[start], v, k, order == 2)
-            _spread_mean(v[at.SMOOTHED], -1 - k, length, means)
-            for j in range(k, order):
-                multiply(w[at.X1], w[at.H11 + k + j], p[start, at.P11 + 2 * j])
-                multiply_add(w[at.X2], p[start, at.P11 + k + j], -1.0, p[start, at.P11 + 2 * k], w[at.X1])
-                _spread_block(w[at.X2], -1 - k, j - k, length, lagged)
-        start += length + 1
+    space, model = _workspace(memory), _blocks(arrays)
+    record, a, v, work, _ = space
+    s, moved, sensor = as_lanes(backward[0]), as_lanes(backward[1]), unpack(backward[2])
+    results = as_lanes(room[0]), as_lanes(room[1]), as_lanes(room[2])
+    stacked = s.shape[2]
+    for group in range(first, last):
+        sequences, frames = groups[group], lengths[group]
+        forget(space[4])
+        forget(sensor)
+        clear(s[_ADJOINT])
+        for t in range(frames[0] - 1, -1, -1):
+            count = _running(frames, t)
+            _replay(space, model, sequences, frames, as_lanes(states)[group], t)
+            _own_moments(results, s[_SMOOTHED] if smoothing and t < frames[0] - 1 else record[t % CHUNK + 1])
+            if smoothing:
+                if has_changed(sensor, model[4], model[5], sequences, count, t):
+                    factor(sensor, model[5], sequences, count, t)
+                fetch(a[0, 0], model[1], sequences, count, t, 0.0)
+                fetch(v[_VARIANCE], model[3], sequences, count, t, 0.0)
+                _step_back(space, s, moved, sensor[3], t, stacked)
+                advance(work, a, s[_SMOOTHED], stacked)
+                _lagged_moments(results, s[_SMOOTHED], work, v[_VARIANCE], moved, record[t % CHUNK])
+            deliver(as_block(outs[0]), sequences, count, t, results[0][0])
+            deliver(as_block(outs[1]), sequences, count, t, results[1][0, 0, 0])
+            deliver(as_block(outs[2]), sequences, count, t, results[2][0])

@@ -1,5 +1,6 @@
 """Kalman filtering and smoothing with parameters that vary from frame to frame."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -142,8 +143,9 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, mask: Tensor | None = No
     tensor([-4.3485])
     """
     arguments, dtype = _arguments(model, y, mask)
+    run: Callable[..., Tensor]
     if _is_joint(model):
-        run = _joint_kalman.joint_log_likelihood if is_compiled(y) else _joint_kalman.plain_log_likelihood
+        run = _joint_kalman.log_likelihood if is_compiled(y) else _joint_kalman.plain_log_likelihood
     else:
         run = (
             _channel_kalman.channel_log_likelihood if is_compiled(y) else _channel_kalman.plain_log_likelihood
@@ -193,35 +195,21 @@ def _arguments(model: StateSpace, y: Tensor, mask: Tensor | None) -> tuple[tuple
         y.new_zeros(batch, model.order, channels) if value is None else value.to(dtype)
         for value in (model.initial_mean, model.initial_variance)
     ]
-    variances = model.state_variance.to(dtype), model.noise_variance.to(dtype).expand(shape)
-    observed = expand_mask(mask, y)
+    variance, noise, observed = (
+        model.state_variance.to(dtype),
+        model.noise_variance.to(dtype),
+        expand_mask(mask, y),
+    )
     coefficients, bias, damped = model.coefficients, model.bias, model.transition == "critically_damped"
     if not _is_joint(model):
-        coefficients = coefficients[..., None] if damped else coefficients
-        return (
-            y,
-            coefficients.to(dtype),
-            bias.to(dtype),
-            *variances,
-            *initial,
-            observed,
-            lengths,
-            damped,
-        ), result
+        dynamics = (coefficients[..., None] if damped else coefficients).to(dtype), bias.to(dtype), variance
+        return (y, *dynamics, noise.expand(shape), *initial, observed, lengths, damped), result
     if damped:
         coefficients, bias = damped_transition(coefficients, bias, None if model.lengths is None else lengths)
     loading = torch.eye(channels, device=y.device) if model.loading is None else model.loading
-    loading = loading.to(dtype) if loading.ndim == 4 else loading.to(dtype)[None, None]
-    return (
-        y,
-        coefficients.to(dtype),
-        bias.to(dtype),
-        *variances,
-        *initial,
-        loading,
-        observed,
-        lengths,
-    ), result
+    loading, noise = (part if part.ndim > 2 else part[None, None] for part in (loading.to(dtype), noise))
+    dynamics = coefficients.to(dtype), bias.to(dtype), variance
+    return (y, *dynamics, noise, *initial, loading, observed, lengths), result
 
 
 def expand_mask(mask: Tensor | None, y: Tensor) -> Tensor:

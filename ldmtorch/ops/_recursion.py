@@ -114,17 +114,23 @@ def _linear_recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, len
     return out
 
 
+def _gradients(
+    name: str, cost: int, grad: Tensor, coefficients: Tensor, drive: Tensor, initial: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    """Run the kernel `name`, which takes `cost` times as long as the plain recursion."""
+    counts = as_lengths(lengths, drive.shape[1])
+    outs = [new_output(coefficients, counts), new_output(drive, counts), initial.new_empty(initial.shape)]
+    arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(drive), as_array(initial), counts]
+    kernels, work = _kernels(coefficients, counts)
+    run_parallel(getattr(kernels, name), cost * work, *arrays, *(out.numpy() for out in outs))
+    return outs
+
+
 @define_op(empty_gradients(3))
 def _linear_recursion_gradient(
     grad: Tensor, coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor
 ) -> list[Tensor]:
-    counts = as_lengths(lengths, inputs.shape[1])
-    outs = [new_output(coefficients, counts), new_output(inputs, counts), initial.new_empty(initial.shape)]
-    arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts]
-    arrays += [out.numpy() for out in outs]
-    kernels, work = _kernels(coefficients, counts)
-    run_parallel(kernels.recursion_gradient, 3 * work, *arrays)
-    return outs
+    return _gradients("recursion_gradient", 3, grad, coefficients, inputs, initial, lengths)
 
 
 def _covariance_shape(coefficients: Tensor) -> tuple[int, ...]:
@@ -145,13 +151,7 @@ def _recursion_covariance(coefficients: Tensor, variance: Tensor, initial: Tenso
 def _recursion_covariance_gradient(
     grad: Tensor, coefficients: Tensor, variance: Tensor, initial: Tensor, lengths: Tensor
 ) -> list[Tensor]:
-    counts = as_lengths(lengths, variance.shape[1])
-    outs = [new_output(coefficients, counts), new_output(variance, counts), initial.new_empty(initial.shape)]
-    arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts]
-    arrays += [out.numpy() for out in outs]
-    kernels, work = _kernels(coefficients, counts)
-    run_parallel(kernels.covariance_gradient, 10 * work, *arrays)
-    return outs
+    return _gradients("covariance_gradient", 10, grad, coefficients, variance, initial, lengths)
 
 
 set_gradient(_linear_recursion, _linear_recursion_gradient, _scan.recursion)

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from ldmtorch.ops._jit import kernel, subroutine
 from ldmtorch.ops._lanes import lane_task
-from ldmtorch.ops._simd import LANES, as_vectors, gather, load, scatter, splat, store
+from ldmtorch.ops._simd import LANES, as_vectors, gather, load, load_pairs, scatter, splat, store, store_pairs
 
 
 @subroutine
@@ -20,6 +20,13 @@ def _recur(
     order = a.shape[3]
     for k in range(order):
         y[order - 1 - k] = load(initial, (b, k, d), count)
+    if order == 2 and count == LANES:  # The usual case keeps its history in registers.
+        far, near = y[0], y[1]
+        for t in range(length):
+            a1, a2 = load_pairs(a, (b, t, d, 0))
+            far, near = near, load(x, (b, t, d), LANES) + a2 * far + a1 * near
+            y[2 + t] = near
+        return
     for t in range(length):
         value = load(x, (b, t, d), count)
         for k in range(order - 1, -1, -1):
@@ -57,6 +64,11 @@ def recursion_gradient(
         for t in range(lengths[b] - 1, -1, -1):
             g = load(grad, (b, t, d), count) + owed[0]
             store(grad_x, (b, t, d), count, g)
+            if order == 2 and count == LANES:
+                a1, a2 = load_pairs(a, (b, t, d, 0))
+                store_pairs(grad_a, (b, t, d, 0), g * y[t + 1], g * y[t])
+                owed[0], owed[1] = owed[1] + a1 * g, a2 * g
+                continue
             for k in range(order):
                 scatter(grad_a, (b, t, d, k), count, g * y[order + t - 1 - k])
                 owed[k] = owed[k + 1] + gather(a, (b, t, d, k), count) * g

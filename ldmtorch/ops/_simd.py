@@ -218,6 +218,36 @@ def scatter(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any
 
 
 @intrinsic
+def load_pairs(typing: Any, array: Any, index: Any) -> Any:
+    """`load_pairs(array, index)`: both columns of a whole vector of rows, if the last axis has size 2."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, _ = _address(context, builder, signature, values)
+        both = ir.VectorType(context.get_data_type(array.dtype), 2 * LANES)
+        pairs = builder.load(builder.bitcast(pointer, both.as_pointer()), align=1)
+        columns = [
+            builder.shuffle_vector(pairs, pairs, _constant(_INT32, range(k, 2 * LANES, 2))) for k in (0, 1)
+        ]
+        return context.make_tuple(builder, signature.return_type, [_widen(builder, part) for part in columns])
+
+    return types.UniTuple(_VECTOR, 2)(array, index), lower
+
+
+@intrinsic
+def store_pairs(typing: Any, array: Any, index: Any, first: Any, second: Any) -> Any:
+    """`store_pairs(array, index, first, second)`: the reverse of `load_pairs`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, _ = _address(context, builder, signature, values)
+        columns = [_narrow(builder, value, context.get_data_type(array.dtype)) for value in values[2:]]
+        order = [lane + k * LANES for lane in range(LANES) for k in (0, 1)]
+        pairs = builder.shuffle_vector(*columns, _constant(_INT32, order))
+        builder.store(pairs, builder.bitcast(pointer, pairs.type.as_pointer()), align=1)
+
+    return types.none(array, index, first, second), lower
+
+
+@intrinsic
 def as_vectors(typing: Any, array: Any) -> Any:
     """`as_vectors(array)`: a float64 array `[..., LANES]` seen as an array `[...]` of vectors."""
     kind = types.Array(_VECTOR, array.ndim - 1, "C", aligned=False)
@@ -244,11 +274,24 @@ def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`where(condition, chosen, otherwise)`: per lane, `chosen` if `condition` is not zero."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        is_set = builder.fcmp_unordered("!=", values[0], _constant(_DOUBLE, [0.0] * LANES))
-        first, second = (_to_vector(context, builder, values[i], signature.args[i]) for i in (1, 2))
+        lanes = condition.lanes
+        is_set = builder.fcmp_unordered("!=", values[0], _constant(_DOUBLE, [0.0] * lanes))
+        first, second = (_to_vector(context, builder, values[i], signature.args[i], lanes) for i in (1, 2))
         return builder.select(is_set, first, second)
 
-    return _VECTOR(condition, chosen, otherwise), lower
+    return condition(condition, chosen, otherwise), lower
+
+
+@intrinsic
+def exceeds(typing: Any, vector: Any, bound: Any) -> Any:
+    """`exceeds(vector, bound)`: per lane, 1 if `vector > bound` or either is NaN, else 0."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        limit = _to_vector(context, builder, values[1], bound, vector.lanes)
+        one, zero = (_constant(_DOUBLE, [value] * vector.lanes) for value in (1.0, 0.0))
+        return builder.select(builder.fcmp_unordered(">", values[0], limit), one, zero)
+
+    return vector(vector, bound), lower
 
 
 def _define_function(name: str) -> Any:
@@ -274,14 +317,16 @@ def split_exponent(typing: Any, vector: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def every(value: int) -> ir.Constant:
-            return _constant(_INT64, [value] * LANES)
+            return _constant(_INT64, [value] * vector.lanes)
 
         bits = builder.bitcast(values[0], every(0).type)
         mantissa = builder.or_(builder.and_(bits, every(~(0x7FF << 52))), every(1023 << 52))
         biased = builder.trunc(
-            builder.lshr(builder.shl(bits, every(1)), every(53)), ir.VectorType(_INT32, LANES)
+            builder.lshr(builder.shl(bits, every(1)), every(53)), ir.VectorType(_INT32, vector.lanes)
         )
-        exponent = builder.sitofp(builder.sub(biased, _constant(_INT32, [1023] * LANES)), values[0].type)
+        exponent = builder.sitofp(
+            builder.sub(biased, _constant(_INT32, [1023] * vector.lanes)), values[0].type
+        )
         parts = [builder.bitcast(mantissa, values[0].type), exponent]
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -314,30 +359,20 @@ def product(typing: Any, vector: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, lanes: Any) -> Any:
-    """`zeros(lanes)`: a vector with any constant number of lanes, for `read`."""
+    """`zeros(lanes)`: a vector with any constant number of lanes."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     return Vector(lanes.literal_value)(lanes), lambda *_: _constant(_DOUBLE, [0.0] * lanes.literal_value)
 
 
 @intrinsic
-def read(typing: Any, address: Any, offset: Any, like: Any) -> Any:
-    """`read(pointer, offset, like)`: as many float64 values as `like` has lanes."""
+def join(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """`join(a, b, c, d)`: a vector of four lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(
-            builder.bitcast(builder.gep(values[0], [values[1]]), values[2].type.as_pointer()), align=8
-        )
+        result = ir.Constant(ir.VectorType(_DOUBLE, 4), ir.Undefined)
+        for lane, value in enumerate(values):
+            result = builder.insert_element(result, value, _INT32(lane))
+        return result
 
-    return like(address, types.int64, like), lower
-
-
-@intrinsic
-def write(typing: Any, address: Any, offset: Any, vector: Any) -> Any:
-    """`write(pointer, offset, vector)`: the reverse of `read`."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = builder.bitcast(builder.gep(values[0], [values[1]]), values[2].type.as_pointer())
-        builder.store(values[2], target, align=8)
-
-    return types.none(address, types.int64, vector), lower
+    return Vector(4)(*[types.float64] * 4), lower
