@@ -10,16 +10,18 @@ from ldmtorch import ops
 from ldmtorch.distributions import Autoregressive, SequenceDistribution
 from ldmtorch.nn import _arhmm_em
 from ldmtorch.nn._checks import check_choice, check_count
-from ldmtorch.nn._frames import aligned, checked_band, observations, occupied
+from ldmtorch.nn._frames import observations
 from ldmtorch.nn._links import Contractions, Covariance, Link, Reflections, Summable
+from ldmtorch.nn._observed import ObservedLayer
 from ldmtorch.nn._recursive import Carry, Chunk, RecursiveLayer, leak
 from ldmtorch.nn._stability import is_unstable, stabilized
 from ldmtorch.nn._statistics import Statistics
 from ldmtorch.nn._summaries import Summarized, Summarizer, past_frames, window_rows
 from ldmtorch.nn._timing import Timing, checked_lengths
+from ldmtorch.ops._checks import no_autocast
 
 
-class ARHMM(RecursiveLayer):
+class ARHMM(RecursiveLayer, ObservedLayer):
     """Each frame is Gaussian about a linear prediction from the frames before it (Shannon et al. 2013).
 
         y[t] = bias[t] + sum_j coefficients[t, :, j] * summary_j(y[t-1], ..., y[t-K]) + N(0, variance[t])
@@ -45,6 +47,8 @@ class ARHMM(RecursiveLayer):
         >>> layer(torch.randn(2, 50, 8)).log_prob(torch.randn(2, 50, 3)).shape
         torch.Size([2])
     """
+
+    _em = _arhmm_em
 
     def __init__(
         self,
@@ -144,46 +148,6 @@ class ARHMM(RecursiveLayer):
 
         return self._stream(chunks, mean)
 
-    @torch.no_grad()
-    def e_step(
-        self,
-        context: Tensor,
-        y: Tensor,
-        lengths: Tensor | None = None,
-        *,
-        durations: Tensor | None = None,
-        occupancies: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Statistics:
-        """The statistics of a batch, which add up over batches and go to `m_step`.
-
-        Args:
-            context, lengths, durations: as in `forward`. For a soft alignment, `context` is the candidate
-                states of each frame, long `[B, T, W]`, or else occupancies of all states, float `[B, T, S]`.
-            y: `[B, T, D]`.
-            occupancies: the weight of each candidate, `[B, T, W]`. They also weigh `log_likelihood`.
-            mask: bool `[B, T]` or `[B, T, D]`. Where False, `y` is not counted, and reads as 0 in the past.
-        """
-        if self.num_states is None and occupancies is None:
-            return _arhmm_em.network_statistics(self, *aligned(self, context, y, lengths, durations, mask))
-        alignment = occupied(self, context, y, lengths, durations, occupancies, mask)
-        return _arhmm_em.state_statistics(self, *alignment, self._require_states("e_step"))
-
-    def _maximize(self, stats: Statistics) -> None:
-        _arhmm_em.maximize(self, stats)
-
-    @torch.no_grad()
-    def state_log_prob(
-        self, states: Tensor, y: Tensor, lengths: Tensor | None = None, *, mask: Tensor | None = None
-    ) -> Tensor:
-        """The log density of each frame, given its past, under each of several states.
-
-        `states` is long `[B, T, W]`. The result has that shape, is float64 and carries no gradient.
-        """
-        count, data = self._require_states("state_log_prob"), observations(self, y, lengths, mask)
-        band = checked_band(states, data.present.any(-1, keepdim=True), count)
-        return _arhmm_em.state_log_prob(self, band, data, count).reshape(states.shape)
-
     def emissions(
         self, context: Tensor, y: Tensor, lengths: Tensor | None = None, num_states: Tensor | None = None
     ) -> Tensor:
@@ -195,7 +159,7 @@ class ARHMM(RecursiveLayer):
         self._observed(y)
         if len(y) != len(context):
             raise ValueError(f"y must have the context's batch size {len(context)}, got {len(y)}")
-        with torch.autocast(y.device.type, enabled=False):
+        with no_autocast(y):
             return _arhmm_em.row_log_prob(self, rows, observations(self, y, lengths, None))
 
     def marginal_log_prob(
@@ -260,7 +224,7 @@ class ARHMM(RecursiveLayer):
         """Weights of windows `[..., J]` as weights of past frames `[..., K]`."""
         if self._windows is None:
             return coefficients
-        with torch.autocast(coefficients.device.type, enabled=False):
+        with no_autocast(coefficients):
             return coefficients @ coefficients.new_tensor(self._windows)
 
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:

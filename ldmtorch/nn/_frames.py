@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch.nn._checks import check_range, describe, is_integer
-from ldmtorch.nn._timing import Timing, checked_lengths, frame_mask
+from ldmtorch.nn._timing import Timing, checked_lengths, valid_frames
 
 if TYPE_CHECKING:
     from ldmtorch.nn._layer import SequenceLayer
@@ -32,7 +32,7 @@ def observations(
     """Check `y` and `mask`, and clear the padding and whatever is masked."""
     layer._observed(y)
     lengths = checked_lengths(lengths, y)
-    present = frame_mask(lengths, len(y), y.shape[1], y.device)[..., None]
+    present = valid_frames(lengths, y)[..., None]
     if mask is not None:
         if (
             not isinstance(mask, Tensor)

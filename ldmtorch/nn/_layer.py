@@ -12,8 +12,8 @@ from ldmtorch.nn._checks import check_choice, check_count, check_range, describe
 from ldmtorch.nn._head import Head, Source
 from ldmtorch.nn._links import Link, Positive
 from ldmtorch.nn._statistics import Statistics
-from ldmtorch.nn._timing import Timing, checked_lengths, frame_mask, segment_rows
-from ldmtorch.ops._checks import has_values
+from ldmtorch.nn._timing import Timing, checked_lengths, segment_rows
+from ldmtorch.ops._checks import frame_mask, has_values, no_autocast
 
 
 class _StateCount(int):
@@ -206,7 +206,7 @@ class SequenceLayer(nn.Module):
         batch, size = context.shape[:2]
         if durations is None:
             lengths, rows = checked_lengths(lengths, context), None
-            used = None if lengths is None else frame_mask(lengths, batch, size, context.device)
+            used = None if lengths is None else frame_mask(lengths, size)
         else:
             durations = torch.as_tensor(durations, device=context.device)
             if not is_integer(durations) or durations.shape != (batch, size) or size == 0:
@@ -237,14 +237,14 @@ class SequenceLayer(nn.Module):
             sizes = [head.bias.numel() for head in heads.values()]
             raw = list(functional.linear(context, weight, bias).split(sizes, -1))
         dtype = dtype or torch.promote_types(self._reference.dtype, torch.float32)
-        with torch.autocast(context.device.type, enabled=False):
+        with no_autocast(context):
             return {
                 name: head.link(value.to(dtype).reshape(*context.shape[:2], *head.shape))
                 for (name, head), value in zip(heads.items(), raw, strict=True)
             }
 
     def _tied_value(self, head: Head, dtype: torch.dtype | None = None) -> Tensor:
-        with torch.autocast(head.bias.device.type, enabled=False):
+        with no_autocast(head.bias):
             return head.link(head.bias.to(dtype or torch.promote_types(head.bias.dtype, torch.float32)))
 
     def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:

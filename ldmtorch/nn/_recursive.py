@@ -9,7 +9,7 @@ from torch import Tensor
 from ldmtorch import ops
 from ldmtorch.nn._layer import SequenceLayer
 from ldmtorch.nn._timing import Timing
-from ldmtorch.ops._growth import limit_growth
+from ldmtorch.ops._growth import cut_growth, limit_growth
 
 Chunk = Tensor | tuple[Tensor, Tensor]
 
@@ -47,6 +47,8 @@ class RecursiveLayer(SequenceLayer):
     def _limited(self, coefficients: Tensor, lengths: Tensor | None, carry: Carry | None) -> Tensor:
         if not self.options["limit_growth"] or coefficients.shape[-1] == 0:
             return coefficients
+        if carry is None and coefficients.device.type != "cpu":
+            return cut_growth(coefficients, lengths)
         coefficients, growth = limit_growth(coefficients, lengths, None if carry is None else carry.growth)
         if carry is not None:
             carry.growth = growth

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch.distributions import Trajectory
+from ldmtorch.nn._timing import Timing, segment_rows
 from ldmtorch.ops import apply_windows
 from ldmtorch.ops._checks import fill_padding
 
@@ -62,9 +63,8 @@ class Regression(nn.Module):
             context = context.masked_fill(durations[..., None] == 0, 0)
         means = self.linear(context).unflatten(-1, self.target_std.shape) * self.target_std
         if durations is not None:
-            lengths = durations.sum(1)
-            frames = [rows.repeat_interleave(n, dim=0) for rows, n in zip(means, durations, strict=True)]
-            means = nn.utils.rnn.pad_sequence(frames, batch_first=True)
+            lengths, rows = segment_rows(durations, lengths, None)
+            means = Timing(context, lengths, rows).spread(means)
         variances = (self.target_std.square() * self.variance_scale).expand_as(means)
         return Trajectory(means, variances, self._windows, lengths, validate_args=False)
 

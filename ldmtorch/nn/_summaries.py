@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from ldmtorch.distributions import Autoregressive, SequenceDistribution
 from ldmtorch.nn._checks import check_choice, describe
-from ldmtorch.nn._timing import frame_mask
+from ldmtorch.ops._checks import fill_padding
 
 Summarizer = Callable[[Tensor], Tensor]
 
@@ -63,7 +63,7 @@ class Summarized(SequenceDistribution):
         """The log density of each frame given its past, `[B, T]`."""
         if y.shape != self.bias.shape:
             raise ValueError(f"y must be float {list(self.bias.shape)}, got {describe(y)}")
-        y = torch.where(frame_mask(self.lengths, len(y), y.shape[1], y.device)[..., None], y, 0)
+        y = fill_padding(y, self.lengths)
         summaries = self.summaries(y)
         full = self.coefficients.ndim == 5
         terms = (

@@ -26,7 +26,7 @@ class Timing(NamedTuple):
     @property
     def valid(self) -> Tensor:
         """Bool `[B, T]`: False on padding."""
-        return frame_mask(self.lengths, *self.shape, self.context.device)
+        return valid_frames(self.lengths, self.context if self.rows is None else self.rows)
 
     def part(self, first: int, last: int) -> "Timing":
         """The sequences from `first` up to `last`."""
@@ -43,10 +43,11 @@ class Timing(NamedTuple):
         return values.flatten(0, 1).index_select(0, (self.rows + first).flatten()).unflatten(0, self.shape)
 
 
-def frame_mask(lengths: Tensor | None, batch: int, frames: int, device: torch.device) -> Tensor:
+def valid_frames(lengths: Tensor | None, like: Tensor) -> Tensor:
+    """The `frame_mask` of `like` `[B, T, ...]`, which has no padding if there are no `lengths`."""
     if lengths is None:
-        return torch.ones(batch, frames, dtype=torch.bool, device=device)
-    return _checks.frame_mask(lengths, frames)
+        return like.new_ones(like.shape[:2], dtype=torch.bool)
+    return _checks.frame_mask(lengths, like.shape[1])
 
 
 def checked_lengths(lengths: Tensor | None, like: Tensor) -> Tensor | None:

@@ -9,20 +9,20 @@ from torch import Tensor
 from ldmtorch.distributions import SequenceDistribution, Trajectory
 from ldmtorch.nn import _hmm_em
 from ldmtorch.nn._checks import check_choice
-from ldmtorch.nn._frames import aligned, checked_band, observations, occupied
-from ldmtorch.nn._layer import SequenceLayer
 from ldmtorch.nn._links import Link
-from ldmtorch.nn._statistics import Statistics
+from ldmtorch.nn._observed import ObservedLayer
 from ldmtorch.nn._transformed import Transformed
+from ldmtorch.ops._checks import no_autocast
 
 
-class TrajectoryHMM(SequenceLayer):
+class TrajectoryHMM(ObservedLayer):
     """Gaussians on static and dynamic features, normalised over trajectories (Shannon et al. 2011).
 
         p(y) is proportional to prod_t prod_w N((window_w y)[t]; means[t, w], variances[t, w])
 
     The mean of the distribution is MLPG. Gradients of `log_prob` train the trajectory HMM, while `e_step`
-    and `m_step` train the standard HMM, which takes the windowed features to be independent.
+    and `m_step` train the standard HMM, which takes the windowed features to be independent: the
+    statistics hold the log likelihood of those.
 
     Args:
         in_features: size of a row of context.
@@ -39,6 +39,8 @@ class TrajectoryHMM(SequenceLayer):
         >>> layer(torch.tensor([[4, 7]]), durations=torch.tensor([[5, 6]])).mean.shape
         torch.Size([1, 11, 3])
     """
+
+    _em = _hmm_em
 
     def __init__(
         self,
@@ -104,43 +106,8 @@ class TrajectoryHMM(SequenceLayer):
         if not self.full:
             return Trajectory(means, variances, self.windows, timing.lengths, validate_args=False)
         transform = self._tied_value(self.transform)
-        with torch.autocast(means.device.type, enabled=False):
+        with no_autocast(means):
             means = means @ transform.T
         return Transformed(
             Trajectory(means, variances, self.windows, timing.lengths, validate_args=False), transform
         )
-
-    @torch.no_grad()
-    def e_step(
-        self,
-        context: Tensor,
-        y: Tensor,
-        lengths: Tensor | None = None,
-        *,
-        durations: Tensor | None = None,
-        occupancies: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Statistics:
-        """The standard HMM's statistics, for `m_step`. The arguments are those of `ARHMM.e_step`.
-
-        A window that touches a masked frame has no weight. `log_likelihood` is that of the windowed features.
-        """
-        if self.num_states is None and occupancies is None:
-            return _hmm_em.network_statistics(self, *aligned(self, context, y, lengths, durations, mask))
-        alignment = occupied(self, context, y, lengths, durations, occupancies, mask)
-        return _hmm_em.state_statistics(self, *alignment, self._require_states("e_step"))
-
-    def _maximize(self, stats: Statistics) -> None:
-        _hmm_em.maximize(self, stats)
-
-    @torch.no_grad()
-    def state_log_prob(
-        self, states: Tensor, y: Tensor, lengths: Tensor | None = None, *, mask: Tensor | None = None
-    ) -> Tensor:
-        """The standard HMM's log density of each frame under each of several states.
-
-        `states` is long `[B, T, W]`. The result has that shape, is float64 and carries no gradient.
-        """
-        count, data = self._require_states("state_log_prob"), observations(self, y, lengths, mask)
-        band = checked_band(states, data.present.any(-1, keepdim=True), count)
-        return _hmm_em.state_log_prob(self, band, data, count).reshape(states.shape)
