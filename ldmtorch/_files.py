@@ -81,6 +81,22 @@ def atomic(path: StrPath) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def locked(folder: Path, activity: str) -> Iterator[None]:
+    """Keep other writers out of a folder, and clear what an interrupted `atomic` left in it."""
+    import filelock  # here, since `ldmtorch --help` loads this module
+
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock", timeout=0).acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another process is {activity}") from None
+    with lock:
+        for leftover in folder.rglob(".partial-*"):
+            leftover.unlink()
+        yield
+
+
 def write_bytes(path: StrPath, data: bytes) -> None:
     """Write a file atomically."""
     with atomic(path) as partial:

@@ -40,6 +40,7 @@ def build_corpus(
     jobs: int | None = None,
     split_phones: Callable[[Corpus], Mapping[str, np.ndarray]] | None = None,
     align: Callable[[Corpus], Mapping[str, Labels]] | None = None,
+    method: str | None = None,
 ) -> Corpus:
     """Analyse recordings, answer questions about their labels, and store both in the folder `out`.
 
@@ -64,6 +65,8 @@ def build_corpus(
             returns better sub-phone durations [P, 5] by name.
         align: for untimed labels. Gets the corpus with each recording shared equally among its phones, and
             returns timed labels by name. It may change the phones, and leave utterances out.
+        method: a name for what `split_phones` and `align` do. With it, a corpus that was finished from the
+            same inputs by the same method is left as it is; without it, they run again.
     """
     root, problems = Path(out), list[str]()
     if jobs is not None and jobs < 1:
@@ -109,6 +112,9 @@ def build_corpus(
 
         return writer.store_labels(root, answered, splits, settings, asked, subphones, audio is not None)
 
+    inputs = writer.digest_inputs(usable.values(), splits, settings, given, method)
+    if (method is not None or not (split_phones or align)) and writer.is_finished(root, inputs, usable):
+        return Corpus(root)
     with writer.claim(root):
         analyse = partial(
             writer.store_analysis, root=root, settings=settings, donor=donor.root if donor else None
@@ -129,7 +135,7 @@ def build_corpus(
             header = writer.store_labels(
                 root, resplit, splits, settings, draft.questions, "hmm", audio is not None
             )
-        writer.finish(root, header)
+        writer.finish(root, header | {"inputs": inputs})
     return Corpus(root)
 
 

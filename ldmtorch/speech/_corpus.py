@@ -2,6 +2,7 @@
 
 corpus.json                   format version, settings, splits, frame counts and statistics
 questions.hed
+alignment.tsv                 how well each utterance aligned, if its labels had no times
 audio/NAME.flac               the recording, in mono at the corpus rate
 analysis/NAME.safetensors     its features, whole; they depend on the audio and the settings alone
 labels/NAME.safetensors       contexts, sub-phone durations, and answers at phone rate
@@ -27,6 +28,7 @@ from ldmtorch.speech._vocoder import vocode
 FORMAT_VERSION = 1
 KIND = "ldmtorch corpus"
 QUESTIONS = "questions.hed"
+REPORT = "alignment.tsv"
 SPLITS = ("train", "validation", "test")
 FOLDERS = {"audio": ".flac", "analysis": ".safetensors", "labels": ".safetensors"}
 

@@ -6,16 +6,15 @@ An analysis records a hash of the recording and the settings that it came from, 
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import safetensors.numpy
 
-from ldmtorch._files import CORPUS_HEADER, write_bytes, write_json, write_text
+from ldmtorch._files import CORPUS_HEADER, locked, read_text, write_bytes, write_json, write_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech._audio import encode_audio, read_audio
 from ldmtorch.speech._corpus import (
@@ -23,6 +22,8 @@ from ldmtorch.speech._corpus import (
     FORMAT_VERSION,
     KIND,
     QUESTIONS,
+    REPORT,
+    Corpus,
     encode_labels,
     fit_frames,
     load_arrays,
@@ -39,6 +40,8 @@ from ldmtorch.speech._vocoder import analyze
 
 # Raise this when the same audio and settings come to give other features.
 _ANALYSIS_VERSION = 1
+# The same for labels, answers and statistics.
+_LABELS_VERSION = 1
 _STD_FLOOR = 1e-4
 _IDENTITY = {"kind": KIND, "format_version": FORMAT_VERSION}
 
@@ -56,17 +59,11 @@ def check_destination(root: Path) -> None:
 @contextmanager
 def claim(root: Path) -> Iterator[None]:
     """Keep other writers out, and mark the corpus as unfinished."""
-    root.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(root / ".lock", timeout=0).acquire()
-    except filelock.Timeout:
-        raise InputError(f"{root}: another process is preparing this corpus") from None
-    with lock:
+    with locked(root, "preparing this corpus"):
         write_json(root / CORPUS_HEADER, _IDENTITY | {"complete": False})
-        for folder in ("", *FOLDERS):
+        (root / REPORT).unlink(missing_ok=True)
+        for folder in FOLDERS:
             (root / folder).mkdir(exist_ok=True)
-            for leftover in (root / folder).glob(".partial-*"):
-                leftover.unlink()
         yield
 
 
@@ -88,6 +85,44 @@ def _is_current(root: Path, source: Source, settings: VocoderSettings) -> bool:
         return False
     intact = np.array_equal(checksum, _digest(audio + features.tobytes()))
     return intact and np.array_equal(origin, _origin(source, settings))
+
+
+def digest_inputs(
+    sources: Iterable[Source],
+    splits: Mapping[str, list[str]],
+    settings: VocoderSettings,
+    questions: QuestionSet | None,
+    method: str | None,
+) -> str:
+    """A hash of all that decides a corpus's contents."""
+    options = [splits, settings.to_dict(), questions.to_text() if questions else None, method]
+    digest = hashlib.sha256(json.dumps([_LABELS_VERSION, *options]).encode())
+    for source in sources:
+        labels = source.read_labels()
+        durations = None if labels.durations is None else labels.durations.tolist()
+        digest.update(json.dumps([source.name, source.digest, labels.contexts, durations]).encode())
+    return digest.hexdigest()
+
+
+def is_finished(root: Path, inputs: str, sources: Mapping[str, Source]) -> bool:
+    """Whether `root` holds the corpus of these `inputs`, with every file intact."""
+    try:
+        if read_header(root).get("inputs") != inputs:
+            return False
+        corpus = Corpus(root)
+        fingerprint = _new_fingerprint(corpus.settings, corpus.splits, read_text(root / QUESTIONS))
+        for name in corpus:
+            if not _is_current(root, sources[name], corpus.settings):
+                return False
+            (matrix,) = load_arrays(stored_path(root, "analysis", name), "features")
+            fingerprint.update(stored_path(root, "labels", name).read_bytes() + matrix.tobytes())
+    except (InputError, OSError, KeyError):
+        return False
+    return fingerprint.hexdigest() == corpus.fingerprint
+
+
+def _new_fingerprint(settings: VocoderSettings, splits: Mapping[str, list[str]], questions: str) -> Any:
+    return hashlib.sha256(json.dumps([settings.to_dict(), splits, questions]).encode())
 
 
 def store_analysis(source: Source, root: Path, settings: VocoderSettings, donor: Path | None) -> None:
@@ -176,7 +211,7 @@ def store_labels(
 ) -> dict[str, Any]:
     """Store the timed labels and answers that `read` gives for each name, and return the corpus's header."""
     write_text(root / QUESTIONS, questions.to_text())
-    fingerprint = hashlib.sha256(json.dumps([settings.to_dict(), splits, questions.to_text()]).encode())
+    fingerprint = _new_fingerprint(settings, splits, questions.to_text())
     statistics, train = _Statistics(settings.num_mcep, len(questions)), set(splits["train"])
     frames, excess, num_states = {}, [], 0
     names = [name for names in splits.values() for name in names]

@@ -6,11 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from ldmtorch._config_files import read_config
-from ldmtorch._files import write_text
+from ldmtorch._files import locked, write_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
 from ldmtorch.training._run import HEADER, Run
@@ -29,12 +28,7 @@ def claim(
     foreign = root.is_file() or any(not path.name.startswith(".") for path in root.glob("*"))
     if foreign and not (root / HEADER).is_file():
         raise InputError(f"{root}: exists and is not a run; choose another --out")
-    root.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(root / ".lock", timeout=0).acquire()
-    except filelock.Timeout:
-        raise InputError(f"{root}: another process is training this run") from None
-    with lock:
+    with locked(root, "training this run"):
         started = foreign and (Run(root).finished or (root / "checkpoints" / "last.ckpt").is_file())
         if started and resume:
             Run(root).corpus(corpus.root)
@@ -44,8 +38,6 @@ def claim(
         else:
             for path in (root / name for name in _CONTENTS):
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        for leftover in root.rglob(".partial-*"):
-            leftover.unlink()
         run = Run._start(root, corpus)
         if not run.finished:
             write_text(root / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))

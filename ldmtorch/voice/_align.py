@@ -6,8 +6,8 @@ from pathlib import Path
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Labels, build_corpus, write_labels, write_textgrid
+from ldmtorch.speech._corpus import REPORT
 from ldmtorch.voice._corpus_alignment import (
-    REPORT,
     AlignmentResult,
     align_corpus,
     warn_of_misfits,

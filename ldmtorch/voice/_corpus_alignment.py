@@ -14,8 +14,6 @@ from ldmtorch.speech._pauses import PausePlan
 from ldmtorch.voice._flat_start import Aligned, fewest_frames, flat_start
 from ldmtorch.voice._subphones import hmm_subphones
 
-REPORT = "alignment.tsv"
-
 _SECONDS = VocoderSettings.frame_period
 _FEW_FRAMES = 60 / _SECONDS
 _MOST_WARNINGS = 10

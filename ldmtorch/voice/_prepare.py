@@ -6,7 +6,8 @@ from pathlib import Path
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus, Labels, QuestionSet, build_corpus
-from ldmtorch.voice._corpus_alignment import REPORT, align_corpus, warn_of_misfits, write_report
+from ldmtorch.speech._corpus import REPORT
+from ldmtorch.voice._corpus_alignment import align_corpus, warn_of_misfits, write_report
 from ldmtorch.voice._subphones import hmm_subphones
 from ldmtorch.voice._untimed import LabelSource, Text, untimed_labels
 
@@ -70,9 +71,8 @@ def prepare(
             jobs=jobs,
             split_phones=hmm_subphones if subphones == "hmm" else None,
             align=align,
+            method=f"{subphones} sub-phones, {'fixed' if fixed_pauses else 'found'} pauses",
         )
     if results:
         warn_of_misfits(results[0], report)
-    else:
-        report.unlink(missing_ok=True)  # of an earlier alignment
     return corpus

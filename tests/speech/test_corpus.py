@@ -313,7 +313,7 @@ def test_other_folders_are_never_overwritten(folder):
     with pytest.raises(InputError, match="part of the corpus being written"):
         build_corpus(folder / "corpus/audio", folder / "labels", folder / "corpus")
     with filelock.FileLock(folder / "corpus/.lock"), pytest.raises(InputError, match="another process"):
-        build(folder)
+        build(folder, validation=0)
     assert contents(folder) == before
     (folder / "labels/corpus.json").write_text('{"format_version": 1, "title": "mine"}')
     with pytest.raises(InputError, match="not the header of an ldmtorch corpus"):

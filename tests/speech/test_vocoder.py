@@ -4,6 +4,7 @@ from itertools import islice, repeat
 
 import numpy as np
 import pytest
+import pyworld
 
 from ldmtorch.speech import (
     Features,
@@ -59,8 +60,11 @@ def test_analysis_agrees_with_merlins_files(corpora):
     assert np.median(abs(ours.log_f0 - lf0)[ours.voiced]) < 0.005
     assert abs((ours.mcep - mgc)[:, 0].mean()) < 0.1
     assert np.corrcoef(ours.bap[:, 0], bap)[0, 1] > 0.95
-    # Merlin fits its cepstra iteratively, to the envelopes of an older WORLD.
-    assert mel_cepstral_distortion(mgc, ours.mcep) < 2.5
+    assert mel_cepstral_distortion(mgc[ours.voiced], ours.mcep[ours.voiced]) < 1e-4
+    # Merlin's older WORLD took unvoiced frames to be at 120 Hz; today's takes them to be at 500 Hz.
+    wave, times = read_audio(demo / "wav/arctic_a0001.wav")[0] * 32768, np.arange(len(ours)) / 200
+    older = pyworld.cheaptrick(wave, np.where(ours.voiced, ours.f0, 120), times, 16000, fft_size=1024)
+    assert mel_cepstral_distortion(mgc, mel_cepstrum(older, SETTINGS)) < 1e-4
 
 
 def test_postfilter_agrees_with_merlins(corpora):

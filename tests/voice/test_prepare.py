@@ -64,6 +64,27 @@ def test_short_and_empty_phones_are_kept_and_test_labels_teach_nothing(again, re
     assert all(after[other].labels == before[other].labels for other in after if other != name)
 
 
+def test_an_unchanged_corpus_is_left_alone_and_a_changed_or_damaged_one_is_not(again, recordings):
+    labels = collect_labels(recordings / "labels")
+    first = again(labels=labels)
+    name, header = first.splits["train"][0], first.root / "corpus.json"
+    written = header.stat().st_mtime_ns
+    assert again(labels=recordings / "labels").fingerprint == first.fingerprint
+    assert header.stat().st_mtime_ns == written
+
+    stored = first.root / "labels" / f"{name}.safetensors"
+    intact = stored.read_bytes()
+    stored.write_bytes(intact[:-1] + bytes([intact[-1] ^ 1]))
+    again(labels=labels)
+    assert stored.read_bytes() == intact
+
+    assert again(labels=labels, subphones="equal").subphones == "equal"
+    frames = labels[name].phone_frames.copy()
+    frames[:2] += [-1, 1]
+    labels[name] = Labels(labels[name].contexts, frames[:, None])
+    assert again(labels=labels, subphones="equal")[name].labels.phone_frames.tolist() == frames.tolist()
+
+
 def test_equal_subphones(again, recordings):
     corpus = again(labels=recordings / "labels", subphones="equal")
     labels = corpus[corpus.splits["train"][0]].labels
