@@ -13,6 +13,7 @@ model:
       init_args: {hidden_features: [128]}
     layer: {class_path: ldmtorch.nn.Regression, init_args: {deltas: false}}
     answer_dropout: 0.05
+    correlated: true
     learning_rate: 0.003
 trainer:
   max_epochs: 16

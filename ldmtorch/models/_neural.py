@@ -16,6 +16,7 @@ from ldmtorch.nn import FeedForwardLSTM
 from ldmtorch.nn._dropout import Dropout
 from ldmtorch.nn._durations import DurationNetwork
 from ldmtorch.nn._networks import Memory, repeat_rows
+from ldmtorch.nn._transformed import Transformed
 from ldmtorch.speech import Utterance
 
 
@@ -33,6 +34,8 @@ class NeuralModel(AcousticModel):
         phone_network, segment_network, frame_network: specs, built as `cls(in_features, **init_args)` and
             called as `network(inputs [B, T, F], lengths)`.
         answer_dropout: probability of hiding each answer in training.
+        correlated: learn one matrix that mixes the mel-cepstra's departures from their mean. It raises the
+            likelihood and shapes samples; the mean is the layer's own. For layers with independent features.
         classes: the classes that specs may name beside ldmtorch's own.
     """
 
@@ -53,6 +56,7 @@ class NeuralModel(AcousticModel):
         segment_network: Spec | None = None,
         frame_network: Spec | None = None,
         answer_dropout: float = 0.0,
+        correlated: bool = False,
         classes: Sequence[type[nn.Module]] = (),
     ) -> None:
         super().__init__(num_features, num_states)
@@ -72,6 +76,7 @@ class NeuralModel(AcousticModel):
             "num_features": num_features,
             "num_states": num_states,
             "answer_dropout": answer_dropout,
+            "correlated": correlated,
             **specs,
         }
         self.stream_sizes = [num_mcep, num_features - num_mcep]
@@ -89,6 +94,11 @@ class NeuralModel(AcousticModel):
             build_module(specs[name], classes, width, size)
             for name, size in zip(("layer", "source_layer"), self.stream_sizes, strict=True)
         )
+        options = specs["layer"].get("init_args", {})
+        if correlated and (options.get("latent_features") or "full" in options.values()):
+            raise InputError("correlated needs a layer with one independent channel for each feature")
+        # Stored as its departure from the identity, towards which weight decay then pulls it.
+        self.unmixing = nn.Parameter(torch.zeros(num_mcep, num_mcep)) if correlated else None
         self.voicing = nn.Linear(width, 1)
         self.durations = DurationNetwork(num_questions, num_states)
 
@@ -97,7 +107,8 @@ class NeuralModel(AcousticModel):
 
     def num_parameters(self) -> int:
         parts = (self.networks, self.layers, self.voicing)
-        return sum(parameter.numel() for part in parts for parameter in part.parameters())
+        count = sum(parameter.numel() for part in parts for parameter in part.parameters())
+        return count + (0 if self.unmixing is None else self.unmixing.numel())
 
     def _scale_answers(self, answers: Tensor) -> Tensor:
         """Map the range that each answer had in training to Merlin's [0.01, 0.99]."""
@@ -107,7 +118,8 @@ class NeuralModel(AcousticModel):
         """The layers' context, the durations of its rows unless they are frames, and the voicing logits."""
         hidden, source = self.answer_dropout(self._scale_answers(inputs.answers)), "phone"
         for rate, network in self.networks.items():
-            rows, index, timing = hidden.flatten(0, 1), inputs.owners(source, rate), inputs.timing(rate)
+            rows, index = hidden.flatten(0, 1), inputs.owners(source, rate)
+            timing = inputs.timing(rate).to(self.answer_min.dtype)
             if _is_built_in(network):
                 hidden = network._forward_repeated(rows, index, timing, inputs.lengths(rate), memory)
             else:
@@ -123,8 +135,13 @@ class NeuralModel(AcousticModel):
         """The distribution of each stream, and the voicing logits `[B, T]`."""
         hidden, durations, logits = self._context(inputs)
         if durations is None:
-            return tuple(layer(hidden, inputs.lengths("frame")) for layer in self.layers), logits
-        return tuple(layer(hidden, durations=durations) for layer in self.layers), logits
+            mcep, source = (layer(hidden, inputs.lengths("frame")) for layer in self.layers)
+        else:
+            mcep, source = (layer(hidden, durations=durations) for layer in self.layers)
+        if self.unmixing is not None:
+            identity = torch.eye(len(self.unmixing), device=self.unmixing.device)
+            mcep = Transformed(mcep, identity + self.unmixing, keep_mean=True)
+        return (mcep, source), logits
 
     def predict_durations(self, script: Script) -> Tensor:
         return self.durations(self._scale_answers(script.answers)[None])[0]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldmtorch.distributions import LinearDynamical
 from ldmtorch.models import Script
+from ldmtorch.nn._transformed import independent
 from ldmtorch.ops import plain_torch
 from ldmtorch.speech import Utterance, VocoderSettings
 from ldmtorch.voice import Voice
@@ -62,13 +63,11 @@ class View:
     @torch.no_grad()
     def latents(self) -> Latents | None:
         """The latent channels, if the model is an LDM."""
-        ldm = self._distribution
+        scored = (torch.from_numpy(self.natural) - self._shift) / self._scale
+        ldm, y = independent(self._distribution, scored[None].to(self._distribution.mean.dtype))
         if not isinstance(ldm, LinearDynamical):
             return None
-        scored = ((torch.from_numpy(self.natural) - self._shift) / self._scale).to(ldm.state_mean.dtype)
-        return Latents(
-            *(part[0].numpy() for part in (_target(ldm), ldm.state_mean, ldm.smooth(scored[None]).mean))
-        )
+        return Latents(*(part[0].numpy() for part in (_target(ldm), ldm.state_mean, ldm.smooth(y).mean)))
 
 
 def _target(ldm: LinearDynamical) -> Tensor:

@@ -14,6 +14,7 @@ from ldmtorch.models import NeuralModel
 from ldmtorch.models._inputs import Inputs
 from ldmtorch.models._specs import import_classes
 from ldmtorch.nn import Regression
+from ldmtorch.nn._transformed import independent
 from ldmtorch.ops._checks import frame_mask
 from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.speech._metrics import _MERLIN_DB
@@ -23,6 +24,9 @@ _STATISTICS_UTTERANCES = 200
 _CALIBRATION_UTTERANCES = 25
 _WARM_UP = 0.05
 _DURATION_WEIGHT = 0.1
+# Mel-cepstra hardly vary in some directions. This much noise, in z-scored units, keeps a learned correlation
+# from trusting those directions so far that one unusual frame ruins the likelihood.
+_DITHER = 0.05
 
 
 class _Batch(NamedTuple):
@@ -44,6 +48,7 @@ class NeuralSystem(System):
         segment_network: runs once for each sub-phone.
         frame_network: runs once for each frame.
         answer_dropout: probability of hiding each linguistic feature in training.
+        correlated: learn the correlation between mel-cepstra, as `NeuralModel` describes.
         likelihood_weight: negative log likelihood for each value.
         distortion_weight: Euclidean error of the generated mel-cepstra from c1 up, over their overall spread.
         source_weight: squared error of the generated c0, log F0 and aperiodicity, z-scored.
@@ -64,6 +69,7 @@ class NeuralSystem(System):
         segment_network: dict[str, Any] | None = None,
         frame_network: dict[str, Any] | None = None,
         answer_dropout: float = 0.0,
+        correlated: bool = False,
         likelihood_weight: float = 0.1,
         distortion_weight: float = 1.0,
         source_weight: float = 0.2,
@@ -89,6 +95,7 @@ class NeuralSystem(System):
             "segment_network": segment_network,
             "frame_network": frame_network,
             "answer_dropout": answer_dropout,
+            "correlated": correlated,
         }
         self.likelihood_weight, self.distortion_weight = likelihood_weight, distortion_weight
         self.source_weight, self.target_weight = source_weight, target_weight
@@ -125,8 +132,8 @@ class NeuralSystem(System):
         model.eval()
         for utterance in _some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
             batch = move_data_to_device(self.collate([utterance]), model.feature_std.device)
-            pairs = zip(_targets(model, batch.features), model(batch.inputs)[0], strict=True)
-            errors.append([(y - stream.mean)[0] for y, stream in pairs])
+            pairs = map(independent, model(batch.inputs)[0], _targets(model, batch.features))
+            errors.append([(y - stream.mean)[0] for stream, y in pairs])
         model.train(training)
         for layer, residuals in zip(model.layers, zip(*errors, strict=True), strict=True):
             if isinstance(layer, Regression):
@@ -172,9 +179,11 @@ class NeuralSystem(System):
             total = (by_frame * frame_mask(lengths, by_frame.shape[1])).sum()
             for layer, stream, y in zip(model.layers, streams, targets, strict=True):
                 if self.likelihood_weight:
-                    total = total - self.likelihood_weight / size * stream.log_prob(y).sum()
+                    mixed = layer is model.layers[0] and model.unmixing is not None
+                    seen = y + _DITHER * torch.randn_like(y) if mixed else y
+                    total = total - self.likelihood_weight / size * stream.log_prob(seen).sum()
                 if self.target_weight and isinstance(layer, Regression):
-                    error = layer.target_error(stream, y).sum()
+                    error = layer.target_error(getattr(stream, "base", stream), y).sum()
                     total = total + self.target_weight / (size * len(layer.target_std)) * error
             return total / lengths.sum()
 

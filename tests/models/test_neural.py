@@ -48,6 +48,32 @@ def test_an_utterance_does_not_depend_on_its_batch(stack):
     torch.testing.assert_close(streams[0].mean[1, : len(alone)], alone, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("layer", ["CriticallyDampedLDM", "ARHMM", "Regression"])
+def test_correlated_features_are_a_gaussian_with_the_same_mean_and_a_mixed_covariance(layer):
+    built, said = model(layer, STACKS[0] | {"correlated": True}).double(), utterance(3)
+    said = Script(said[0].phones, said[0].answers.double()), said[1]
+    built.unmixing.data.normal_(std=0.3)
+    correlated, mixing = built.predict(*said).streams[0], (torch.eye(4) + built.unmixing.detach()).inverse()
+    built.unmixing = None
+    plain = built.predict(*said).streams[0]
+    mean = plain.mean.detach()
+    precision = -torch.autograd.functional.hessian(lambda y: plain.log_prob(y).sum(), mean)
+    mixing = torch.block_diag(*[mixing] * mean.shape[1])
+    covariance = mixing @ precision.reshape(len(mixing), -1).inverse() @ mixing.T
+    dense = torch.distributions.MultivariateNormal(mean.flatten(), (covariance + covariance.T) / 2)
+    y = mean + torch.randn_like(mean)
+    torch.testing.assert_close(correlated.mean, mean)
+    torch.testing.assert_close(correlated.log_prob(y)[0], dense.log_prob(y.flatten()))
+    torch.testing.assert_close(correlated.variance.flatten(), dense.variance)
+    spread = dense.log_prob(correlated.sample((500,)).flatten(1)).mean() + dense.entropy()
+    assert abs(spread) < 1.5
+
+
+def test_correlated_refuses_a_layer_that_couples_its_features():
+    with pytest.raises(InputError, match="correlated needs"):
+        NeuralModel(11, 4, 6, 5, layer=network("ARHMM", transition="full"), correlated=True, **STACKS[0])
+
+
 @pytest.mark.parametrize(
     ("layer", "stack"),
     [("Regression", STACKS[0]), ("ARHMM", {"frame_network": network("LSTM", bidirectional=True)})],
