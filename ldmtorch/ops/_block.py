@@ -18,7 +18,7 @@ from numba.extending import lower_builtin, make_attribute_wrapper, models, regis
 from ldmtorch.ops._jit import intrinsic
 from ldmtorch.ops._simd import Vector
 
-# A short batch pays for every lane, and more lanes would push the matrices out of the first cache.
+# A short batch pays for every lane. Eight were no faster on AVX-512, and halved the speed of one sequence.
 SEQUENCES = 4
 
 

@@ -12,7 +12,7 @@ from ldmtorch.models._tied import DURATION_VARIANCE_FLOOR, TiedStream
 from ldmtorch.models._tying import Tying
 from ldmtorch.nn import TrajectoryHMM
 from ldmtorch.ops import DEFAULT_WINDOWS
-from ldmtorch.speech import Corpus
+from ldmtorch.speech import Corpus, Features
 from ldmtorch.training._accumulator import all_gather
 from ldmtorch.training._ldm_splits import LikelihoodChooser, frames_of
 from ldmtorch.training._streams import StreamConfig
@@ -23,7 +23,7 @@ _LEAST_VARIANCE = 1e-8
 
 
 class _Segments:
-    """All training frames in one array, with `gap` rows of NaN around each utterance.
+    """All training frames in one array for each stream, with `gap` rows of NaN around each utterance.
 
     Sub-phone `s` of phone `n` is the `durations[n, s]` rows from `starts[n, s]`.
     """
@@ -33,7 +33,11 @@ class _Segments:
     ) -> None:
         self.durations = torch.cat(list(alignments.values())).numpy()
         num_frames = int(self.durations.sum()) + gap * (len(alignments) + 1)
-        matrix = np.full((num_frames, len(model.feature_mean) + 1), np.nan, np.float32)
+        self.voiced = np.zeros(num_frames, bool)
+        self.features = {
+            name: np.full((num_frames, stream.layer.out_features), np.nan, np.float32)
+            for name, stream in model.streams.items()
+        }
         answers = np.empty((len(self.durations), len(corpus.questions)), np.float32)
         self.starts = self.durations.cumsum().reshape(self.durations.shape) - self.durations
         phones: list[str] = []
@@ -42,19 +46,19 @@ class _Segments:
             rows = slice(len(phones), len(phones) + len(utterance.answers))
             self.starts[rows] += gap * count
             answers[rows] = utterance.answers
-            frames = utterance.features.to_matrix()
-            matrix[self.starts[rows.start, 0] :][: len(frames)] = frames
+            self._place(model, utterance.features, self.starts[rows.start, 0])
             phones += utterance.labels.phones
         self.script = Script(tuple(phones), torch.from_numpy(answers))
-        self.voiced = matrix[:, -1] > 0.5
-        self.features, first = {}, 0
+
+    def _place(self, model: ClusteredModel, features: Features, start: int) -> None:
+        scored = (features.to_matrix()[:, :-1] - model.feature_mean.numpy()) / model.feature_std.numpy()
+        frames, first = slice(start, start + len(features)), 0
+        self.voiced[frames] = features.voiced
         for name, stream in model.streams.items():
-            own = slice(first, first := first + stream.layer.out_features)
-            self.features[name] = (matrix[:, own] - model.feature_mean[own].numpy()) / model.feature_std[
-                own
-            ].numpy()
+            own = self.features[name][frames]
+            own[:] = scored[:, first : (first := first + own.shape[1])]
             if stream.multi_space:
-                self.features[name][~self.voiced] = np.nan
+                own[~features.voiced] = np.nan
 
 
 class _Criterion:
@@ -172,6 +176,7 @@ def cluster(
         else:
             tree = grow_tree(contexts, moments, mdl_factor=own.mdl_factor, **sizes)
         trees[root, name, position] = tree
+        del moments  # as large as the frames, and the next ones would otherwise be built beside them
     trees = all_gather(trees)
 
     for name, stream in model.streams.items():

@@ -63,6 +63,7 @@ class NeuralSystem(System):
 
     def __init__(
         self,
+        *,
         layer: dict[str, Any],
         source_layer: dict[str, Any] | None = None,
         phone_network: dict[str, Any] | None = None,

@@ -1,5 +1,11 @@
 import errno
 import itertools
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -132,6 +138,29 @@ def test_a_killed_run_resumes_to_the_same_bits(trained, small_corpus, tmp_path, 
         fit(config, small_corpus.root, tmp_path, overrides=overrides, resume=True),
         trained(config, **arguments),
     )
+    assert_same_model(resumed, whole, atol=0, rtol=0)
+    assert column(resumed, "train_objective") == column(whole, "train_objective")
+
+
+@pytest.mark.slow
+def test_kills_at_random_moments_change_no_bit(trained, small_corpus, tmp_path):
+    moments, last = random.Random(0), tmp_path / "checkpoints" / "last.ckpt"
+    command = [sys.executable, "-m", "ldmtorch", "fit", "--config=arhmm", f"--out={tmp_path}", "--resume"]
+    command += [f"--{key}={value}" for key, value in {**QUIET, "data.root": small_corpus.root}.items()]
+    environment, whole = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}, trained("arhmm")
+
+    def saved():
+        return last.stat().st_mtime_ns if last.exists() else None
+
+    for _ in range(3):
+        before = saved()
+        with subprocess.Popen(command, env=environment) as process:
+            while saved() == before and process.poll() is None:
+                time.sleep(0.005)
+            time.sleep(moments.uniform(0, 0.2))
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+    resumed = fit("arhmm", small_corpus.root, tmp_path, overrides=QUIET, resume=True)
     assert_same_model(resumed, whole, atol=0, rtol=0)
     assert column(resumed, "train_objective") == column(whole, "train_objective")
 
