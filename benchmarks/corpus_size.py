@@ -9,10 +9,17 @@ from pathlib import Path
 
 from ldmtorch.speech import Corpus, write_merlin_features
 
-FITS = {
-    "one epoch of `hybrid_ldm`": ["--config=hybrid_ldm", "--trainer.max_epochs=1"],
-    "`arhmm`: a pass, a clustering and another pass": ["--config=arhmm", "--model.iterations=[1, 1]"],
-}
+HELD_OUT = 10  # for each copy, so that every split grows alike
+
+
+def fits(copies: int) -> dict[str, list[str]]:
+    # Copies multiply the gain of every split, which would otherwise give almost each recorded phone a leaf.
+    factors = {"spectrum.": 0.3, "pitch.": 3.0, "aperiodicity.": 1.0, "duration_": 1.0}
+    trees = [f"--model.{stream}mdl_factor={factor * copies}" for stream, factor in factors.items()]
+    return {
+        "one epoch of `hybrid_ldm`": ["--config=hybrid_ldm", "--trainer.max_epochs=1"],
+        "`arhmm`: an EM pass, a clustering, a pass": ["--config=arhmm", "--model.iterations=[1, 1]", *trees],
+    }
 
 
 def measure(*arguments: object) -> tuple[float, float]:
@@ -36,9 +43,10 @@ def stages(sources: dict[str, Path], questions: Path | None, copies: int) -> dic
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         inputs = [f"--{kind}={link_copies(path, folder / kind, copies)}" for kind, path in sources.items()]
+        inputs += [f"--{split}={HELD_OUT * copies}" for split in ("validation", "test")]
         inputs += [f"--questions={questions}"] if questions else []
         costs = {"`prepare`": measure("prepare", *inputs, f"--out={folder / 'corpus'}")}
-        for title, settings in FITS.items():
+        for title, settings in fits(copies).items():
             places = f"--data.root={folder / 'corpus'}", f"--out={folder / 'run'}", "--overwrite"
             costs[title] = measure("fit", *settings, *places)
         return costs

@@ -141,6 +141,8 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
         determinant = a * d - b * c
         adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
         return adjugate / determinant[..., None, None], determinant.log()
+    if matrix.requires_grad:  # A second factorisation costs less than the gradient through the factors.
+        return torch.linalg.inv_ex(matrix).inverse, torch.linalg.slogdet(matrix).logabsdet
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
     return torch.linalg.lu_solve(factors, pivots, identity), factors.diagonal(0, -2, -1).abs().log().sum(-1)

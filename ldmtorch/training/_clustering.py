@@ -1,6 +1,6 @@
 """Growing a clustered model's trees from aligned training utterances."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from ldmtorch.training._ldm_splits import LikelihoodChooser, frames_of
 from ldmtorch.training._streams import StreamConfig
 from ldmtorch.trees import Contexts, Moments, Tree, grow_tree, grow_tree_from_shortlists
 
-_CHUNK_FRAMES = 8192
+_CHUNK_FRAMES = _CHUNK_PHONES = 8192
 _LEAST_VARIANCE = 1e-8
 
 
@@ -38,17 +38,34 @@ class _Segments:
             name: np.full((num_frames, stream.layer.out_features), np.nan, np.float32)
             for name, stream in model.streams.items()
         }
-        answers = np.empty((len(self.durations), len(corpus.questions)), np.float32)
+        self._numeric = np.asarray(corpus.questions.numeric)
+        self._bits = np.empty((len(self.durations), -(-len(self._numeric) // 8)), np.uint8)
+        self._numbers = np.empty((len(self.durations), self._numeric.sum()), np.float32)
         self.starts = self.durations.cumsum().reshape(self.durations.shape) - self.durations
         phones: list[str] = []
         for count, name in enumerate(alignments, 1):
             utterance = corpus[name]
             rows = slice(len(phones), len(phones) + len(utterance.answers))
             self.starts[rows] += gap * count
-            answers[rows] = utterance.answers
+            self._bits[rows] = np.packbits(utterance.answers != 0, axis=1)
+            self._numbers[rows] = utterance.answers[:, self._numeric]
             self._place(model, utterance.features, self.starts[rows.start, 0])
             phones += utterance.labels.phones
-        self.script = Script(tuple(phones), torch.from_numpy(answers))
+        self.phones = np.array(phones)
+
+    def _scripts(self, rows: np.ndarray) -> Iterator[Script]:
+        """The phones `rows`, a part at a time: unpacked, all their answers could take gigabytes."""
+        for part in np.array_split(rows, 1 + len(rows) // _CHUNK_PHONES):
+            answers = np.unpackbits(self._bits[part], axis=1, count=len(self._numeric)).astype(np.float32)
+            answers[:, self._numeric] = self._numbers[part]
+            yield Script(tuple(self.phones[part].tolist()), torch.from_numpy(answers))
+
+    def contexts(self, rows: np.ndarray) -> Contexts:
+        return Contexts((script.answers.numpy() for script in self._scripts(rows)), self._numeric)
+
+    def states(self, tying: Tying) -> Tensor:
+        """The tied state of every sub-phone."""
+        return torch.cat([tying(script) for script in self._scripts(np.arange(len(self.phones)))])
 
     def _place(self, model: ClusteredModel, features: Features, start: int) -> None:
         scored = (features.to_matrix()[:, :-1] - model.feature_mean.numpy()) / model.feature_std.numpy()
@@ -138,12 +155,12 @@ def cluster(
     """Replace every tree of `model`. Each process grows its share; a new leaf starts from an old state."""
     criteria = {name: _Criterion(name, stream, settings[name]) for name, stream in model.streams.items()}
     segments = _Segments(model, corpus, alignments, gap=max(c.reach for c in criteria.values()))
-    script, positions = segments.script, range(model.num_states)
+    spoken, positions = segments.phones, range(model.num_states)
     floors = {name: criterion.variance_floor(segments) for name, criterion in criteria.items()}
-    old = {name: stream.tying(script) for name, stream in model.streams.items()}
+    old = {name: segments.states(stream.tying) for name, stream in model.streams.items()}
 
     # The root None is that of all phones together.
-    phones = sorted(set(script.phones))
+    phones = sorted(set(spoken.tolist()))
     roots: dict[str, list[str | None]] = {n: [*phones] if settings[n].per_phone else [None] for n in criteria}
     tasks = [
         (root, name, position)
@@ -152,16 +169,15 @@ def cluster(
         for position in positions
         if root in roots[name]
     ]
-    spoken, answers = np.array(script.phones), script.answers.numpy()
-    everything = Contexts(answers, corpus.questions.numeric)
-    contexts, rows, current = everything, np.arange(len(spoken)), None
+    rows, current = np.arange(len(spoken)), None
+    contexts = everything = segments.contexts(rows)
     trees = {}
     for root, name, position in tqdm(
         tasks[rank::ranks], desc="Growing trees", unit="tree", delay=1, leave=False, disable=not progress
     ):
         if root != current:
             rows, current = np.flatnonzero(spoken == root), root
-            contexts = Contexts(answers[rows], corpus.questions.numeric)
+            contexts = segments.contexts(rows)
         own, moments = settings[name], criteria[name].moments(segments, rows, position, floors[name])
         sizes: dict = {"min_occupancy": own.min_occupancy, "min_contexts": own.min_contexts}
         if own.criterion == "ldm":
@@ -184,7 +200,7 @@ def cluster(
         tying = (
             Tying([*forest, [Tree()] * len(positions)], phones) if settings[name].per_phone else Tying(forest)
         )
-        parents = _parents(old[name], tying(script), segments.durations, tying.num_leaves)
+        parents = _parents(old[name], segments.states(tying), segments.durations, tying.num_leaves)
         parents %= stream.tying.num_leaves
         stream.retie(tying, parents)
         if name == "pitch":
@@ -193,5 +209,6 @@ def cluster(
     moments = Moments(len(spoken), model.num_states, variance_floor=DURATION_VARIANCE_FLOOR)
     moments.add(np.arange(len(spoken)), segments.durations)
     tying = Tying([[grow_tree(everything, moments, mdl_factor=duration_mdl_factor, min_occupancy=5)]])
-    parents = _parents(model.durations.tying(script), tying(script), np.ones(len(spoken)), tying.num_leaves)
+    before, after = segments.states(model.durations.tying), segments.states(tying)
+    parents = _parents(before, after, np.ones(len(spoken)), tying.num_leaves)
     model.durations.retie(tying, parents)
