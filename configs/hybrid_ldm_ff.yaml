@@ -9,5 +9,5 @@ model:
     answer_dropout: 0.05
     learning_rate: 0.002
 trainer:
-  max_epochs: 10
+  max_epochs: 16
   gradient_clip_val: 1.0

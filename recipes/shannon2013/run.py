@@ -25,6 +25,8 @@ SWEEPS = {"depth": [0, 1, 2, 3, 4], "states": [3, 5, 7], "mdl": [0.18, 0.3, 0.6]
 TITLES = {"depth": "depth", "states": "states in a phone", "mdl": "MDL factor"}
 # The paper re-estimates whole utterances, so phone boundaries may move.
 SLACK = 2
+# Unstable states are left unrepaired. An utterance has diverged when its MCD is this many times the median.
+DIVERGED = 2
 
 
 def autoregressive(depth, states, mdl):
@@ -52,10 +54,11 @@ def train(corpus, folder, utterances, name, config, settings):
 
 @torch.no_grad()
 def evaluate(corpus, voice, aligner=None):
-    """Spectral leaves, log probability of the mel-cepstra given the median alignment, and DTW distortion."""
+    """Spectral leaves, log probability of the mel-cepstra given the median alignment, DTW distortion, and
+    the utterances that the distortion leaves out because they diverged."""
     model, size = voice.model, corpus.settings.num_mcep
     mean, std = model.feature_mean[:size], model.feature_std[:size]
-    log_probability = distortion = frames = 0
+    log_probability, distortions, frames = 0, [], []
     for name in corpus.splits["test"]:
         utterance = corpus[name]
         natural, script = utterance.features.mcep, Script.of(utterance)
@@ -65,9 +68,11 @@ def evaluate(corpus, voice, aligner=None):
         log_probability += float(spectrum.log_prob(scaled[None]) - len(natural) * std.log().sum())
         predicted = model.predict_durations(script).round().clamp(min=1).long()
         generated = voice.mean_features(model.predict(script, predicted)).mcep
-        distortion += len(natural) * mel_cepstral_distortion(natural, generated, formula="dtw")
-        frames += len(natural)
-    return model.num_leaves["spectrum"], log_probability / frames, distortion / frames
+        distortions.append(mel_cepstral_distortion(natural, generated, formula="dtw"))
+        frames.append(len(natural))
+    kept = np.less(distortions, DIVERGED * np.median(distortions))
+    distortion = float(np.average(distortions, weights=kept * frames))
+    return model.num_leaves["spectrum"], log_probability / sum(frames), distortion, int((~kept).sum())
 
 
 def table(corpus, out, utterances):
@@ -80,18 +85,18 @@ def table(corpus, out, utterances):
     for system, structure in AUTOREGRESSIVE.items():
         rows[system] = evaluate(corpus, train(corpus, out, utterances, *autoregressive(**structure)))
     lines = [
-        "| system | leaves | paper | log probability (nats) | paper | MCD (dB) | paper |",
-        "|---|---|---|---|---|---|---|",
+        "| system | leaves | paper | log probability (nats) | paper | MCD (dB) | paper | diverged |",
+        "|---|---|---|---|---|---|---|---|",
     ]
-    for system, (leaves, log_probability, mcd) in rows.items():
+    for system, (leaves, log_probability, mcd, diverged) in rows.items():
         paper = PUBLISHED[system]
         cells = [system, leaves, paper[0], f"{log_probability:.2f}", paper[1], f"{mcd:.2f}", paper[2]]
-        lines.append(f"| {' | '.join(map(str, cells))} |")
+        lines.append(f"| {' | '.join(map(str, cells))} | {diverged} |")
     return "\n".join(lines) + "\n"
 
 
 def sweep(corpus, out, utterances, values):
-    """For each swept setting and system, rows of (value, leaves, log probability, MCD)."""
+    """For each swept setting and system, rows of (value, leaves, log probability, MCD, diverged)."""
     scores, curves = {}, {}
     for setting, steps in values.items():
         for system, structure in AUTOREGRESSIVE.items():
@@ -109,7 +114,7 @@ def plot(curves, path):
     )
     for (top, bottom), (setting, systems) in zip(axes.T, curves.items(), strict=True):
         for (system, rows), marker in zip(systems.items(), "os", strict=True):
-            values, _, log_probability, mcd = np.array(rows).T
+            values, _, log_probability, mcd, _ = np.array(rows).T
             top.plot(values, log_probability, marker=marker, label=f"system {system}")
             bottom.plot(values, mcd, marker=marker)
         if setting == "mdl":
