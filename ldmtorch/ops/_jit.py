@@ -23,6 +23,7 @@ intrinsic: Any = extending.intrinsic
 
 # Below this many nanoseconds of work, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
+_FRESH_PAGES = 2**24  # bytes from which the allocator seldom has memory to reuse
 _TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
 _INTRINSIC = type(intrinsic(lambda typing: None))
@@ -118,6 +119,8 @@ def as_lengths(lengths: Tensor, frames: int) -> np.ndarray:
 def new_output(like: Tensor, lengths: np.ndarray, shape: tuple[int, ...] | None = None) -> Tensor:
     """A contiguous `[B, T, ...]` tensor that is zero in the padding and uninitialised elsewhere."""
     output = like.new_empty(like.shape if shape is None else shape)
+    if output.nbytes >= _FRESH_PAGES:  # NumPy asks for huge pages, which are much quicker to touch first.
+        output = torch.from_numpy(np.empty_like(output.numpy()))
     if lengths.size and lengths.min() < output.shape[1]:
         output.numpy()[np.arange(output.shape[1]) >= lengths[:, None]] = 0
     return output

@@ -26,13 +26,13 @@ class ScanFilter:
     ) -> None:  # fmt: skip
         wide = widest_dtype(y)
         self.lengths, self.is_full = lengths, coefficients.ndim == 5
-        coefficients = fill_padding(coefficients, lengths).to(wide)
+        self.coefficients = fill_padding(coefficients, lengths).to(wide)
         self.diagonals = None
         if loading is not None and not self.is_full:
-            self.diagonals = coefficients.mT[:, :, None, None]
-            coefficients = torch.diag_embed(coefficients.transpose(-1, -2), dim1=2, dim2=3)
-        self.top = as_blocks(coefficients)
-        groups, self.size, self.stacked = self.top.shape[2:]
+            self.diagonals = self.coefficients.mT[:, :, None, None]
+        channels, coupled = coefficients.shape[2], loading is not None or self.is_full
+        groups, self.size = (1, channels) if coupled else (channels, 1)
+        self.stacked = self.size * coefficients.shape[-1]
 
         def columns(tensor: Tensor) -> Tensor:
             return tensor.unflatten(2, (groups, tensor.shape[2] // groups))[..., None]
@@ -62,6 +62,13 @@ class ScanFilter:
             self.information, self.pull = loading.mT @ (weight * loading), loading.mT @ (weight * residual)
         self.level = -0.5 * (constant + weight * residual.square()).sum((-1, -2))
 
+    @property
+    def top(self) -> Tensor:
+        """The first n rows of the transition, `[B, T, G, n, K n]`."""
+        if self.diagonals is None:
+            return as_blocks(self.coefficients)
+        return as_blocks(torch.diag_embed(self.coefficients.mT, dim1=2, dim2=3))
+
     def _times_top(self, matrix: Tensor) -> Tensor:
         if self.diagonals is None:
             return product(matrix, self.top)
@@ -73,9 +80,9 @@ class ScanFilter:
         covariance, moved = inverse * self.variance.mT, self._times_top(inverse)
         step, lags = (covariance * self.pull.mT).sum(-1, keepdim=True), self.stacked - self.size
         frames = (
-            companion(moved),
+            companion(moved) if lags else moved,
             pad(self.bias + step, (0, 0, 0, lags)),
-            pad(covariance, (0, lags, 0, lags)),
+            pad(covariance, (0, lags, 0, lags)) if lags else covariance,
             (moved * self.pull).sum(-2)[..., None],
             product(moved.mT, self._times_top(self.information)),
             self.level + 0.5 * ((self.pull * step).sum((-1, -2)) - logdet),
@@ -90,11 +97,11 @@ class ScanFilter:
 
     def moments(self, smooth: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The log likelihood, and the mean and covariance of z = (x[t], ..., x[t-K])."""
-        size, stacked = self.size, self.stacked
+        size, stacked, top = self.size, self.stacked, self.top
         elements = tuple(torch.cat(pair, 1) for pair in zip(*self._elements(), strict=True))
         _, mean, covariance, _, _, level = scan(_join, elements)
         mean, covariance = mean[:, :-1], covariance[:, :-1]
-        extend = torch.cat([self.top, _identity(covariance).expand_as(covariance)], -2)
+        extend = torch.cat([top, _identity(covariance).expand_as(covariance)], -2)
         mean = product(extend, mean) + pad(self.bias, (0, 0, 0, stacked))
         covariance = product(product(extend, covariance), extend.mT) + torch.diag_embed(
             pad(self.variance[..., 0], (0, stacked))
@@ -108,7 +115,7 @@ class ScanFilter:
         if smooth:
             lags = stacked - size
             gain = pad(product(covariance[..., :stacked, :size], curvature), (0, lags))
-            back = product(shift(companion(self.top), -1), _identity(gain) - gain).mT
+            back = product(shift(companion(top), -1), _identity(gain) - gain).mT
             steps = back, pad(score, (0, 0, 0, lags)), pad(curvature, (0, lags) * 2)
             _, score, curvature = (
                 part.flip(1) for part in scan(_carry, tuple(part.flip(1) for part in steps))

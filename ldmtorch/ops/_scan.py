@@ -119,15 +119,15 @@ def covariance(coefficients: Tensor, variance: Tensor, initial: Tensor, lengths:
 
 def reduce(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
     """The last prefix of `scan`, with a time axis of size 1, for half the work."""
+    left_over: list[Element] = []
     while (frames := elements[0].shape[1]) > 1:
-        even = frames - frames % 2
-        halves = [part[:, :even].unflatten(1, (even // 2, 2)).unbind(2) for part in elements]
-        paired = combine(*zip(*halves, strict=True))
         if frames % 2:
-            paired = tuple(
-                torch.cat([pairs, part[:, -1:]], 1) for pairs, part in zip(paired, elements, strict=True)
-            )
-        elements = paired
+            elements, last = zip(*(part.split([frames - 1, 1], 1) for part in elements), strict=True)
+            left_over.append(last)
+        halves = [part.unflatten(1, (frames // 2, 2)).unbind(2) for part in elements]
+        elements = combine(*zip(*halves, strict=True))
+    for last in reversed(left_over):
+        elements = combine(elements, last)
     return elements
 
 

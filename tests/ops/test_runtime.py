@@ -39,6 +39,12 @@ def test_threads_change_no_result(three_threads, size):
     torch.testing.assert_close(found, job(size), rtol=1e-12, atol=1e-12)
 
 
+def test_outputs_on_huge_pages_change_no_result(monkeypatch):
+    expected = job(None)
+    monkeypatch.setattr(_jit, "_FRESH_PAGES", 0)
+    torch.testing.assert_close(job(None), expected, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("size", [10, 17])
 def test_wide_states_with_little_noise_match_the_plain_path(size):
     y, lengths = normal(9, 40, 20), torch.randint(1, 41, (9,))
