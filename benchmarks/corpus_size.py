@@ -17,7 +17,7 @@ def fits(copies: int) -> dict[str, list[str]]:
     factors = {"spectrum.": 0.3, "pitch.": 3.0, "aperiodicity.": 1.0, "duration_": 1.0}
     trees = [f"--model.{stream}mdl_factor={factor * copies}" for stream, factor in factors.items()]
     return {
-        "one epoch of `hybrid_ldm`": ["--config=hybrid_ldm", "--trainer.max_epochs=1"],
+        "one epoch of `hybrid_ldm_small`": ["--config=hybrid_ldm_small", "--trainer.max_epochs=1"],
         "`arhmm`: an EM pass, a clustering, a pass": ["--config=arhmm", "--model.iterations=[1, 1]", *trees],
     }
 
