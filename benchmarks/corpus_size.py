@@ -13,11 +13,13 @@ HELD_OUT = 10  # for each copy, so that every split grows alike
 
 
 def fits(copies: int) -> dict[str, list[str]]:
-    # Copies multiply the gain of every split, which would otherwise give almost each recorded phone a leaf.
+    # Copies multiply every split's gain and frames, which would otherwise give most recorded phones a leaf.
     factors = {"spectrum.": 0.3, "pitch.": 3.0, "aperiodicity.": 1.0, "duration_": 1.0}
     trees = [f"--model.{stream}mdl_factor={factor * copies}" for stream, factor in factors.items()]
+    trees.append(f"--model.spectrum.min_occupancy={10 * copies}")
     return {
         "one epoch of `hybrid_ldm_small`": ["--config=hybrid_ldm_small", "--trainer.max_epochs=1"],
+        "one EM pass of `arhmm`": ["--config=arhmm", "--model.iterations=[1]"],
         "`arhmm`: an EM pass, a clustering, a pass": ["--config=arhmm", "--model.iterations=[1, 1]", *trees],
     }
 
