@@ -9,9 +9,9 @@ import torch
 
 from benchmarks import jobs
 from benchmarks.measure import Stopwatch, Table, figures
-from ldmtorch.ops import _joint_sensor, _joint_steps
-from ldmtorch.ops._block import SEQUENCES, as_block, as_lanes
-from ldmtorch.ops._matrix import new_lanes
+from ldmtorch._backend.block import SEQUENCES, as_block, as_lanes
+from ldmtorch._backend.matrix import new_lanes
+from ldmtorch.ops._kalman import joint_sensor, joint_steps
 
 REPEATS = 2_000
 STEPS = ["D features to n", "update", "undoing the update", "smoothed covariance"]
@@ -19,22 +19,22 @@ STEPS = ["D features to n", "update", "undoing the update", "smoothed covariance
 
 @numba.njit
 def _repeat(step: int, states: np.ndarray, memory: Any, y: np.ndarray, sequences: np.ndarray) -> None:
-    s, sensor = as_lanes(states), _joint_sensor.unpack(memory)
+    s, sensor = as_lanes(states), joint_sensor.unpack(memory)
     for _ in range(REPEATS):
         if step == 0:
-            _joint_sensor.collapse(s[3, 0], sensor, as_block(y), sequences, SEQUENCES, 0)
+            joint_sensor.collapse(s[3, 0], sensor, as_block(y), sequences, SEQUENCES, 0)
         elif step == 1:
-            _joint_steps.update(s[0], sensor[3], s[3, 0], s[3, 1])
+            joint_steps.update(s[0], sensor[3], s[3, 0], s[3, 1])
         elif step == 2:
-            _joint_steps.undo_update(s[1], s[0], sensor[3], s[3, 1])
+            joint_steps.undo_update(s[1], s[0], sensor[3], s[3, 1])
         else:
-            _joint_steps.smooth(s[2], s[0], s[1], sensor[3].shape[0], s[3])
+            joint_steps.smooth(s[2], s[0], s[1], sensor[3].shape[0], s[3])
 
 
 def filter_step(stopwatch: Stopwatch) -> Table:
     shape, threads = jobs.Shape(), torch.get_num_threads()
     table = Table(["one frame, one thread", "total", *STEPS, "the rest"])
-    sensor, y = _joint_sensor.allocate(shape.features, shape.channels), np.zeros((1, 1, shape.features))
+    sensor, y = joint_sensor.allocate(shape.features, shape.channels), np.zeros((1, 1, shape.features))
     torch.set_num_threads(1)
     # How often a frame takes each step. The gradient filters twice.
     for title, task, order, counts in [
@@ -43,7 +43,7 @@ def filter_step(stopwatch: Stopwatch) -> Table:
         ("with gradients, first order", "gradient", 1, (2, 2, 1, 1)),
     ]:
         stacked = order * shape.channels
-        states = new_lanes(4, _joint_steps.entry_rows(shape.channels, stacked), stacked)
+        states = new_lanes(4, joint_steps.entry_rows(shape.channels, stacked), stacked)
         steps = [
             partial(_repeat, step, states, sensor, y, np.arange(SEQUENCES)) for step in range(len(STEPS))
         ]

@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     parsed, extra = parser.parse_known_args(argv)
     options = vars(parsed)
-    command = options.pop("command")
+    command, run = options.pop("command"), options.pop("run_command")
     if command == "fit":
         options.update(arguments=extra, relaunchable=argv is None)
     elif extra:
@@ -29,9 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         warnings.showwarning = show_plainly  # type: ignore[assignment]
-        from ldmtorch.cli import _commands
-
-        getattr(_commands, command)(**options)
+        run(**options)
     except InputError as error:
         return _fail(*error.problems)
     except OSError as error:

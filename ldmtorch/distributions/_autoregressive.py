@@ -6,10 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
-from ldmtorch.ops import linear_recursion, recursion_covariance
-from ldmtorch.ops._autoregressive import autoregressive_log_prob
-from ldmtorch.ops._checks import (
+from ldmtorch._backend.checks import (
     check_tensor,
     fill_padding,
     frame_mask,
@@ -17,7 +14,10 @@ from ldmtorch.ops._checks import (
     widest_dtype,
     working_dtype,
 )
-from ldmtorch.ops._scan import shift
+from ldmtorch._backend.scan import shift
+from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
+from ldmtorch.ops import linear_recursion, recursion_covariance
+from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
 
 
 class Autoregressive(SequenceDistribution):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ldmtorch.ops._checks import check_lengths, check_tensor, fill_padding, has_values
+from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, has_values
 
 Domain = Literal["finite", "positive", "non-negative", "positive or infinite"]
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, frame_mask, working_dtype
+from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
 from ldmtorch.distributions._base import SequenceDistribution
-from ldmtorch.ops._checks import check_lengths, check_tensor, fill_padding, frame_mask, working_dtype
-from ldmtorch.ops._gibbs_kernel import gibbs_sweeps
-from ldmtorch.ops._jit import as_array, as_lengths, run_parallel
-from ldmtorch.ops._windows import Windows, apply_windows, check_windows, taps
+from ldmtorch.distributions._gibbs_kernel import gibbs_sweeps
+from ldmtorch.ops._banded.windows import Windows, apply_windows, check_windows, taps
 
 _NANOSECONDS_PER_DRAW = 300
 

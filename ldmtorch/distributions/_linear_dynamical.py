@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ldmtorch import ops
+from ldmtorch._backend.checks import fill_padding, widest_dtype
 from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
-from ldmtorch.ops._checks import fill_padding, widest_dtype
-from ldmtorch.ops._damped import damped_transition
-from ldmtorch.ops._kalman import expand_mask
+from ldmtorch.ops._kalman.damped import damped_transition
+from ldmtorch.ops._kalman.state_space import expand_mask
 
 
 class LinearDynamical(SequenceDistribution):

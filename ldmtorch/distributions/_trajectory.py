@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ldmtorch._backend.checks import check_lengths, working_dtype
 from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
 from ldmtorch.ops import banded_inverse, banded_logdet, banded_solve_triangular, mlpg
-from ldmtorch.ops._checks import check_lengths, working_dtype
-from ldmtorch.ops._trajectory import check_trajectory, precision_factor, trajectory_log_prob
-from ldmtorch.ops._windows import Windows
+from ldmtorch.ops._banded.trajectory import check_trajectory, precision_factor, trajectory_log_prob
+from ldmtorch.ops._banded.windows import Windows
 
 
 class Trajectory(SequenceDistribution):

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch.distributions import SequenceDistribution
+from ldmtorch.distributions._transformed import Transformed
 from ldmtorch.errors import InputError
 from ldmtorch.models._base import AcousticModel, Prediction, Script
 from ldmtorch.models._inputs import RATES, Inputs, timing_features
 from ldmtorch.models._specs import Spec, build_module, normalize_spec
 from ldmtorch.nn import FeedForwardLSTM
-from ldmtorch.nn._dropout import Dropout
-from ldmtorch.nn._durations import DurationNetwork
-from ldmtorch.nn._networks import Memory, repeat_rows
-from ldmtorch.nn._transformed import Transformed
+from ldmtorch.nn._networks.context import Memory, repeat_rows
+from ldmtorch.nn._networks.dropout import Dropout
+from ldmtorch.nn._networks.durations import DurationNetwork
 from ldmtorch.speech import Utterance
 
 

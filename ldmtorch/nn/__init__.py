@@ -1,12 +1,13 @@
 """Output layers that give a distribution over whole sequences, their EM statistics, and context networks."""
 
-from ldmtorch.nn._arhmm import ARHMM
-from ldmtorch.nn._durations import DurationNetwork
-from ldmtorch.nn._ldm import LDM, CriticallyDampedLDM
-from ldmtorch.nn._networks import LSTM, FeedForward, FeedForwardLSTM
+from ldmtorch._moved import keep_former_names
+from ldmtorch.nn._arhmm.layer import ARHMM
+from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._ldm.layers import LDM, CriticallyDampedLDM
+from ldmtorch.nn._networks.context import LSTM, FeedForward, FeedForwardLSTM
+from ldmtorch.nn._networks.durations import DurationNetwork
 from ldmtorch.nn._regression import Regression
-from ldmtorch.nn._statistics import Statistics
-from ldmtorch.nn._trajectory_hmm import TrajectoryHMM
+from ldmtorch.nn._trajectory.layer import TrajectoryHMM
 
 __all__ = [
     "ARHMM",
@@ -20,3 +21,5 @@ __all__ = [
     "Statistics",
     "TrajectoryHMM",
 ]
+
+keep_former_names(__name__)

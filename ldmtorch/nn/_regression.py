@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from ldmtorch._backend.checks import fill_padding
 from ldmtorch.distributions import Trajectory
-from ldmtorch.nn._timing import Timing, segment_rows
+from ldmtorch.nn._layer.timing import Timing, segment_rows
 from ldmtorch.ops import apply_windows
-from ldmtorch.ops._checks import fill_padding
 
 _VARIANCE_FLOOR = 1e-6
 

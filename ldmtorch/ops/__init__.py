@@ -1,16 +1,18 @@
 """Tensors in, tensors out: the batched, length-aware algorithms under the distributions."""
 
-from ldmtorch.ops._banded import (
+from ldmtorch._backend.dispatch import plain_torch
+from ldmtorch._moved import keep_former_names
+from ldmtorch.ops._banded.cholesky import (
     banded_cholesky,
     banded_inverse,
     banded_logdet,
     banded_solve,
     banded_solve_triangular,
 )
-from ldmtorch.ops._damped import damped_recursion
-from ldmtorch.ops._dispatch import plain_torch
+from ldmtorch.ops._banded.trajectory import mlpg
+from ldmtorch.ops._banded.windows import DEFAULT_WINDOWS, apply_windows
 from ldmtorch.ops._dtw import Warping, dtw
-from ldmtorch.ops._hidden_states import (
+from ldmtorch.ops._hidden.inference import (
     Alignment,
     SegmentPosterior,
     StatePosterior,
@@ -21,7 +23,8 @@ from ldmtorch.ops._hidden_states import (
     semi_markov_viterbi,
     viterbi,
 )
-from ldmtorch.ops._kalman import (
+from ldmtorch.ops._kalman.damped import damped_recursion
+from ldmtorch.ops._kalman.state_space import (
     Filtered,
     Smoothed,
     StateSpace,
@@ -29,9 +32,7 @@ from ldmtorch.ops._kalman import (
     kalman_log_likelihood,
     kalman_smoother,
 )
-from ldmtorch.ops._recursion import linear_recursion, recursion_covariance
-from ldmtorch.ops._trajectory import mlpg
-from ldmtorch.ops._windows import DEFAULT_WINDOWS, apply_windows
+from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance
 
 __all__ = [
     "DEFAULT_WINDOWS",
@@ -64,3 +65,5 @@ __all__ = [
     "semi_markov_viterbi",
     "viterbi",
 ]
+
+keep_former_names(__name__)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch.ops._checks import check_lengths, check_tensor, widest_dtype, working_dtype
-from ldmtorch.ops._dispatch import is_compiled
-from ldmtorch.ops._jit import as_array, kernel
+from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype, working_dtype
+from ldmtorch._backend.dispatch import is_compiled
+from ldmtorch._backend.jit import as_array, kernel
 
 _DIAGONAL, _DOWN, _RIGHT = 0, 1, 2
 

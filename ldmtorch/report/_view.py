@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ldmtorch.distributions import LinearDynamical
+from ldmtorch.distributions._transformed import independent
 from ldmtorch.models import Script
-from ldmtorch.nn._transformed import independent
 from ldmtorch.ops import plain_torch
 from ldmtorch.speech import Utterance, VocoderSettings
 from ldmtorch.voice import Voice

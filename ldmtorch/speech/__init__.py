@@ -1,22 +1,28 @@
 """Audio, vocoder features, labels, questions, the prepared corpus and metrics. NumPy in, NumPy out."""
 
-from ldmtorch.speech._audio import find_audio, read_audio, write_audio
-from ldmtorch.speech._build import build_corpus
-from ldmtorch.speech._cepstrum import postfilter, spectral_envelope
-from ldmtorch.speech._corpus import Corpus, CorpusStatistics, Utterance
-from ldmtorch.speech._evaluate import evaluate
-from ldmtorch.speech._feature_files import read_htk, read_merlin_features, write_htk, write_merlin_features
-from ldmtorch.speech._features import Features, VocoderSettings
-from ldmtorch.speech._festival import Festival, text_to_labels
-from ldmtorch.speech._label_files import collect_labels, read_labels, write_labels
-from ldmtorch.speech._labels import Labels, frame_features, split_evenly
-from ldmtorch.speech._metrics import UtteranceScores, mel_cepstral_distortion, pool_scores, score
-from ldmtorch.speech._questions import QuestionSet
-from ldmtorch.speech._stream import vocode_stream
-from ldmtorch.speech._textgrid import write_textgrid
-from ldmtorch.speech._transcripts import read_transcripts
-from ldmtorch.speech._vocoder import analyze, vocode
-from ldmtorch.speech._words import word_errors
+from ldmtorch._moved import keep_former_names
+from ldmtorch.speech._corpus.build import build_corpus
+from ldmtorch.speech._corpus.corpus import Corpus, CorpusStatistics, Utterance
+from ldmtorch.speech._corpus.feature_files import (
+    read_htk,
+    read_merlin_features,
+    write_htk,
+    write_merlin_features,
+)
+from ldmtorch.speech._labels.festival import Festival, text_to_labels
+from ldmtorch.speech._labels.files import collect_labels, read_labels, write_labels
+from ldmtorch.speech._labels.labels import Labels, frame_features, split_evenly
+from ldmtorch.speech._labels.textgrid import write_textgrid
+from ldmtorch.speech._labels.transcripts import read_transcripts
+from ldmtorch.speech._metrics.distances import UtteranceScores, mel_cepstral_distortion, pool_scores, score
+from ldmtorch.speech._metrics.evaluate import evaluate
+from ldmtorch.speech._metrics.words import word_errors
+from ldmtorch.speech._questions.questions import QuestionSet
+from ldmtorch.speech._signal.audio import find_audio, read_audio, write_audio
+from ldmtorch.speech._signal.cepstrum import postfilter, spectral_envelope
+from ldmtorch.speech._signal.features import Features, VocoderSettings
+from ldmtorch.speech._signal.stream import vocode_stream
+from ldmtorch.speech._signal.vocoder import analyze, vocode
 
 __all__ = [
     "Corpus",
@@ -55,3 +61,5 @@ __all__ = [
     "write_merlin_features",
     "write_textgrid",
 ]
+
+keep_former_names(__name__)

@@ -9,15 +9,15 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from ldmtorch._backend.checks import frame_mask
+from ldmtorch.distributions._transformed import independent
 from ldmtorch.errors import InputError
 from ldmtorch.models import NeuralModel
 from ldmtorch.models._inputs import Inputs
 from ldmtorch.models._specs import import_classes
 from ldmtorch.nn import Regression
-from ldmtorch.nn._transformed import independent
-from ldmtorch.ops._checks import frame_mask
 from ldmtorch.speech import Corpus, Utterance
-from ldmtorch.speech._metrics import _MERLIN_DB
+from ldmtorch.speech._metrics.distances import _MERLIN_DB
 from ldmtorch.training._system import System
 
 _STATISTICS_UTTERANCES = 200

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldmtorch.ops._jit import kernel
+from ldmtorch._backend.jit import kernel
 
 
 @kernel

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Collection
 
 from ldmtorch.speech import Festival, Labels
-from ldmtorch.speech._labels import SILENCES
+from ldmtorch.speech._labels.labels import SILENCES
 
 # Labels count the words and phrases of their utterance, so a paragraph is best labelled a sentence at a time.
 _LONGEST = 300

@@ -14,7 +14,7 @@ import torch
 from ldmtorch.errors import InputError
 from ldmtorch.models import Script
 from ldmtorch.training import ClassicalSystem, StreamConfig, fit
-from ldmtorch.training._accumulator import Accumulator
+from ldmtorch.training._classical.accumulator import Accumulator
 from tests.classical.conftest import QUIET
 
 SHORT = {"iterations": [1, 2], "aligner_iterations": 2}

@@ -6,8 +6,8 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
-from ldmtorch.nn._dynamics_fit import _cubic_roots
-from ldmtorch.nn._links import spectral_radius
+from ldmtorch.nn._em.dynamics import _cubic_roots
+from ldmtorch.nn._layer.links import spectral_radius
 from tests.nn.cases import LATENT, D, S, build, over, speech_like
 from tests.nn.test_em import climb, features_of
 

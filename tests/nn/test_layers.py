@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
-from ldmtorch.ops import _growth
+from ldmtorch.ops._recursion import growth
 from tests.nn.cases import ALL, DURATIONS, LENGTHS, B, D, F, S, T, build, context_for, over, with_nan_padding
 
 FOUR = [(ARHMM, {}), (CriticallyDampedLDM, {}), (LDM, {}), (TrajectoryHMM, {})]
@@ -76,7 +76,7 @@ def test_the_scanned_growth_limit_agrees_until_it_is_passed(form):
     taps = torch.stack([2 * poles, -(poles**2)], -1)
     taps = {"poles": poles, "diagonal": taps, "full": taps.mT.diag_embed().movedim(2, -1)}[form]
     taps = taps + 1e-9
-    exact, scanned = _growth.limit_growth(taps, None, None)[0], _growth.cut_growth(taps, None)
+    exact, scanned = growth.limit_growth(taps, None, None)[0], growth.cut_growth(taps, None)
     first = int((exact != taps).flatten(2).any(2)[0].nonzero()[0])
     assert torch.equal(scanned[:, :first], taps[:, :first])
     assert not scanned[:, first:, 0].any()

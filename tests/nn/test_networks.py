@@ -4,8 +4,8 @@ import torch
 from scipy.stats import poisson
 
 from ldmtorch.nn import LSTM, FeedForward, FeedForwardLSTM, Regression
-from ldmtorch.nn._dropout import Dropout
-from ldmtorch.nn._durations import DurationNetwork
+from ldmtorch.nn._networks.dropout import Dropout
+from ldmtorch.nn._networks.durations import DurationNetwork
 
 NETWORKS = [
     lambda size: FeedForward(size, hidden_features=[6, 6], residual=True),

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldmtorch import ops
-from ldmtorch.ops._dispatch import plain_torch
+from ldmtorch._backend.dispatch import plain_torch
 
 NEVER = torch.tensor(-torch.inf, dtype=torch.float64)
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ldmtorch import ops
-from ldmtorch.ops import _jit
+from ldmtorch._backend import jit
 from tests.ops.oracle import normal, positive
 
 
@@ -41,7 +41,7 @@ def test_threads_change_no_result(three_threads, size):
 
 def test_outputs_on_huge_pages_change_no_result(monkeypatch):
     expected = job(None)
-    monkeypatch.setattr(_jit, "_FRESH_PAGES", 0)
+    monkeypatch.setattr(jit, "_FRESH_PAGES", 0)
     torch.testing.assert_close(job(None), expected, rtol=0, atol=0)
 
 
@@ -63,17 +63,17 @@ def test_wide_states_with_little_noise_match_the_plain_path(size):
 @pytest.mark.parametrize("openmp", [True, False])
 def test_work_is_shared_among_as_many_threads_as_torch_has(three_threads, monkeypatch, openmp):
     if not openmp:
-        monkeypatch.setattr(_jit, "_openmp_team", lambda: None)
+        monkeypatch.setattr(jit, "_openmp_team", lambda: None)
     everyone, shares = threading.Barrier(3, timeout=60), []
 
     def meet(first, last):
         shares.append((first, last))
         everyone.wait()
 
-    _jit.run_parallel(meet, np.array([4, 1, 1, 1, 1, 2, 2]) * 10**6)
+    jit.run_parallel(meet, np.array([4, 1, 1, 1, 1, 2, 2]) * 10**6)
     assert sorted(shares) == [(0, 1), (1, 5), (5, 7)]
     with pytest.raises(ZeroDivisionError):
-        _jit.run_parallel(lambda first, last: 1 / first, np.full(3, 10**6))
+        jit.run_parallel(lambda first, last: 1 / first, np.full(3, 10**6))
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
@@ -97,6 +97,6 @@ def test_a_kernel_runs_when_it_has_nowhere_to_cache(monkeypatch):
         return 2 * x
 
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
-    compiled = _jit.kernel(double)
+    compiled = jit.kernel(double)
     assert compiled(21) == 42
     assert compiled.stats.cache_path is None

@@ -15,7 +15,7 @@ from ldmtorch.speech import (
     write_htk,
     write_merlin_features,
 )
-from ldmtorch.speech._feature_files import read_feature_files
+from ldmtorch.speech._corpus.feature_files import read_feature_files
 
 SETTINGS = VocoderSettings()
 

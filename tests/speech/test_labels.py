@@ -16,8 +16,8 @@ from ldmtorch.speech import (
     write_labels,
     write_textgrid,
 )
-from ldmtorch.speech._label_files import read_file_list
-from ldmtorch.speech._labels import phone_contexts
+from ldmtorch.speech._labels.files import read_file_list
+from ldmtorch.speech._labels.labels import phone_contexts
 from tests.speech.signals import label_text
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)

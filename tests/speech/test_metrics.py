@@ -22,8 +22,8 @@ from ldmtorch.speech import (
     word_errors,
     write_audio,
 )
-from ldmtorch.speech._audio import resample
-from ldmtorch.speech._words import load_recognizer, spoken_words
+from ldmtorch.speech._metrics.words import load_recognizer, spoken_words
+from ldmtorch.speech._signal.audio import resample
 from tests.speech.signals import sentence, vowel
 
 SETTINGS = VocoderSettings()

@@ -7,7 +7,7 @@ import pytest
 
 import ldmtorch
 from ldmtorch.speech import Labels, collect_labels
-from ldmtorch.speech._pauses import PausePlan
+from ldmtorch.speech._labels.pauses import PausePlan
 
 DEMO = Path(ldmtorch.__file__).parent / "_demo"
 

@@ -19,9 +19,9 @@ from ldmtorch.speech import (
     vocode_stream,
     write_audio,
 )
-from ldmtorch.speech._cepstrum import mel_cepstrum
-from ldmtorch.speech._stream import _Synthesizer
-from ldmtorch.speech._vocoder import fit_f0_range
+from ldmtorch.speech._signal.cepstrum import mel_cepstrum
+from ldmtorch.speech._signal.stream import _Synthesizer
+from ldmtorch.speech._signal.vocoder import fit_f0_range
 from tests.speech.signals import sentence, vowel
 
 SETTINGS = VocoderSettings()

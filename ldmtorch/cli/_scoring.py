@@ -1,0 +1,133 @@
+"""The flags of `test`, `evaluate`, `compare`, `plot` and `demo`, and what is printed afterwards."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_UNITS = {
+    "mcd": "dB",
+    "mcd_dtw": "dB",
+    "mcd_singh": "dB",
+    "bap": "dB",
+    "f0_rmse": "Hz",
+    "vuv_error": "%",
+    "wer": "%",
+    "log_likelihood": "nats a frame",
+    "duration_rmse": "ms a phone",
+}
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="what `fit` wrote")
+    parser.add_argument("--corpus", metavar="CORPUS", help="where the run's corpus is, if it has moved")
+
+
+def _print_scores(scores: Mapping[str, Any]) -> None:
+    for name, value in scores.items():
+        if isinstance(value, float):
+            print(f"{name:22}{value:.3f} {_UNITS.get(name, '')}".rstrip())
+        elif isinstance(value, Mapping):
+            for key, item in value.items():
+                if isinstance(item, str):
+                    print(f"{name:22}{key}: {item}")
+        elif not isinstance(value, list):
+            print(f"{name:22}{'not scored' if value is None else value}")
+
+
+def _print_comparison(results: Mapping[str, Mapping[str, Any]], out: str) -> None:
+    width, keys = max(map(len, results)), ("mcd", "pesq", "f0_rmse", "vuv_error")
+    print(" " * width + "".join(f"{key:>11}" for key in keys))
+    for name, metrics in results.items():
+        cells = ("-" if metrics.get(key) is None else f"{metrics[key]:.3f}" for key in keys)
+        print(name.ljust(width) + "".join(cell.rjust(11) for cell in cells))
+    print(f"Open {Path(out) / 'index.html'}")
+
+
+def _test_flags(parser: argparse.ArgumentParser) -> None:
+    """Score a run on its test utterances, into RUN/metrics.json."""
+    _run(parser)
+    parser.add_argument("--split", choices=["test", "validation"], help="use validation while you tune")
+
+
+def test(**options: Any) -> None:
+    from ldmtorch import training
+
+    _print_scores(training.test(**options))
+
+
+def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
+    """Score generated audio against natural audio."""
+    parser.add_argument(
+        "reference",
+        metavar="REFERENCE",
+        nargs="?",
+        default=None,
+        help="a file or folder; optional with --text",
+    )
+    parser.add_argument(
+        "generated", metavar="GENERATED", help="an audio file, or a folder with the same names"
+    )
+    parser.add_argument("--text", metavar="FILE", help="transcripts: also count word errors (extra: asr)")
+    parser.add_argument("--recognizer", metavar="NAME", help="for --text (default: openai/whisper-small)")
+    parser.add_argument("--pack", action="store_true", help="recognise short files 30 s at a time, for speed")
+    parser.add_argument("--preset", metavar="NAME", help="the features to compare (default: merlin)")
+    parser.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
+
+
+def evaluate(as_json: bool = False, **options: Any) -> None:
+    from ldmtorch import speech
+
+    scores = speech.evaluate(**options)
+    if as_json:
+        print(json.dumps(scores, indent=1, allow_nan=False))
+    else:
+        _print_scores(scores)
+
+
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    """Write a page that compares runs: scores, plots and audio."""
+    parser.add_argument("runs", metavar="RUN", nargs="+", help="differences are from the first")
+    parser.add_argument("--out", metavar="DIR", required=True, help="folder for index.html and results.json")
+
+
+def compare(runs: list[str], out: str) -> None:
+    from ldmtorch import report
+
+    _print_comparison(report.compare(runs, out), out)
+
+
+def _plot_flags(parser: argparse.ArgumentParser) -> None:
+    """Draw what a model predicts for one utterance."""
+    _run(parser)
+    parser.add_argument("--out", metavar="DIR", required=True, help="folder for the pictures")
+    parser.add_argument("--utterance", metavar="NAME", help="default: the first test utterance")
+    parser.add_argument("--coefficients", metavar="N", type=int, nargs="+", help="mel-cepstra to draw")
+    parser.add_argument("--seed", metavar="N", type=int, help="of the sample (default: 0)")
+
+
+def plot(**options: Any) -> None:
+    from ldmtorch import report
+
+    print(*report.plot(**options), sep="\n")
+
+
+def _demo_flags(parser: argparse.ArgumentParser) -> None:
+    """Train a baseline and a hybrid on a bundled corpus, and compare them."""
+    parser.add_argument("--out", metavar="DIR", default="demo", help="folder to write (default: demo)")
+
+
+def demo(out: str) -> None:
+    from ldmtorch import report
+
+    _print_comparison(report.demo(out), out)
+
+
+COMMANDS = {
+    test: _test_flags,
+    evaluate: _evaluate_flags,
+    compare: _compare_flags,
+    plot: _plot_flags,
+    demo: _demo_flags,
+}

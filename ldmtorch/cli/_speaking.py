@@ -1,0 +1,38 @@
+"""The flags of `synthesize`, and what is printed afterwards."""
+
+import argparse
+from typing import Any
+
+
+def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
+    """Speak text or labels."""
+    parser.add_argument("voice", metavar="RUN", help="what `fit` wrote, or a voice file")
+    said = parser.add_mutually_exclusive_group(required=True)
+    said.add_argument(
+        "--labels", metavar="PATH", help="a label file or a folder of them, with or without times"
+    )
+    said.add_argument("--text", metavar="TEXT", action="append", help="English (needs Festival); may repeat")
+    parser.add_argument("--out", metavar="DIR", required=True, help="folder for the audio")
+    parser.add_argument(
+        "--method",
+        choices=["mean", "sample", "gv", "em"],
+        help="the mean (default), a sample, global-variance generation, or EM over hidden states",
+    )
+    parser.add_argument("--rate", metavar="X", type=float, help="speaking rate; 2 is twice as fast")
+    parser.add_argument("--noise-scale", metavar="X", type=float, help="of a sample (default: 1)")
+    parser.add_argument("--seed", metavar="N", type=int, help="of a sample (default: 0)")
+    parser.add_argument("--postfilter", action="store_true", help="apply Merlin's post-filter")
+    parser.add_argument("--rho", metavar="X", type=float, help="1 restarts an LDM at each segment, 0 runs on")
+    parser.add_argument("--predict-durations", action="store_true", help="ignore the times in the labels")
+    parser.add_argument(
+        "--write-features", action="store_true", help="also write Merlin's .mgc, .lf0 and .bap"
+    )
+
+
+def synthesize(**options: Any) -> None:
+    from ldmtorch import voice
+
+    print(*voice.synthesize(**options), sep="\n")
+
+
+COMMANDS = {synthesize: _synthesize_flags}

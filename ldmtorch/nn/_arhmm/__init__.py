@@ -1,0 +1,1 @@
+"""The autoregressive HMM: the layer and its EM."""

@@ -1,0 +1,1 @@
+"""The least-squares and Gaussian updates that the layers' M-steps share."""

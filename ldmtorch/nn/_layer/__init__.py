@@ -1,0 +1,1 @@
+"""What all layers share: the base class, heads, links, timing and statistics."""

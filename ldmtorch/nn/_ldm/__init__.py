@@ -1,0 +1,1 @@
+"""The linear dynamical models: the layers, their E-step and their M-step."""

@@ -1,0 +1,1 @@
+"""Context networks, and the network that predicts durations."""

@@ -1,0 +1,1 @@
+"""The standard and trajectory HMMs: the layer and its EM."""

@@ -1,0 +1,1 @@
+"""Banded matrices over time: Cholesky factors and solves, delta windows, and MLPG."""

@@ -1,0 +1,195 @@
+"""The Gaussian over a trajectory that per-frame Gaussians over its windowed values imply."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
+from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
+from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.lanes import lane_sums, lane_work
+from ldmtorch._backend.scan import shift
+from ldmtorch.ops._banded import trajectory_kernel
+from ldmtorch.ops._banded.cholesky import banded_solve, cholesky_unchecked
+from ldmtorch.ops._banded.windows import Windows, apply_windows, check_windows, taps, window_mask
+
+
+def mlpg(
+    means: Tensor, variances: Tensor, windows: Windows | None = None, lengths: Tensor | None = None
+) -> Tensor:
+    """Maximum-likelihood parameter generation: the trajectory whose windowed values fit `means` best.
+
+    Args:
+        means: `[B, T, W, D]`.
+        variances: `[B, T, W, D]`. An expanded view costs no memory. Infinity gives a value no weight.
+        windows: W windows, as for `apply_windows`. One that reaches past an end has no weight on that frame.
+        lengths: `[B]`, or None if nothing is padded.
+
+    Returns:
+        `[B, T, D]`, zero in the padding.
+
+    >>> means = torch.tensor([2.0, 0.0, 0.0]).reshape(1, 1, 3, 1).expand(1, 4, 3, 1)
+    >>> mlpg(means, torch.ones_like(means)).flatten()
+    tensor([2., 2., 2., 2.])
+    """
+    windows = check_trajectory(means, variances, windows)
+    dtype = working_dtype(means, variances)
+    run = _mlpg if is_compiled(means) else _plain_mlpg
+    return run(_cast(means, dtype), _cast(variances, dtype), check_lengths(lengths, means), _flatten(windows))
+
+
+def trajectory_log_prob(
+    y: Tensor, means: Tensor, variances: Tensor, windows: Windows, lengths: Tensor | None
+) -> Tensor:
+    """The log density `[B]` of `y` `[B, T, D]`, for arguments that have been checked."""
+    dtype = working_dtype(y, means, variances)
+    run = _trajectory_log_prob if is_compiled(y) else _plain_log_prob
+    tensors = y.to(dtype), _cast(means, dtype), _cast(variances, dtype)
+    return run(*tensors, check_lengths(lengths, means), _flatten(windows))
+
+
+def check_trajectory(
+    means: Tensor, variances: Tensor, windows: Windows | None
+) -> tuple[tuple[float, ...], ...]:
+    """Check the shapes, and return the windows as tuples."""
+    windows = check_windows(windows)
+    check_tensor("means", means, "B T W D", W=len(windows))
+    check_tensor("variances", variances, "B T W D", **dict(zip("BTWD", means.shape, strict=True)))
+    if not any([offset for offset, _ in taps(window)] == [0] for window in windows):
+        raise ValueError(
+            f"windows must include a static window such as [1], got {[list(w) for w in windows]}"
+        )
+    return windows
+
+
+def precision_factor(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The banded Cholesky factor of the precision, and the weights `[B, T, W, D]`, in the widest dtype."""
+    valid = window_mask(windows, lengths, variances.shape[1])[..., None]
+    weights = torch.where(valid, variances, math.inf).to(widest_dtype(variances)).reciprocal()
+    band = [torch.zeros_like(weights[:, :, 0])] * _band_size(windows)
+    for weight, window in zip(weights.unbind(2), windows, strict=True):
+        for index, (row, tap) in enumerate(taps(window)):
+            moved = shift(weight, row)
+            for column, other in taps(window)[: index + 1]:
+                band[row - column] = torch.add(band[row - column], moved, alpha=tap * other)
+    return cholesky_unchecked(torch.stack(band, -1), lengths), weights
+
+
+def _band_size(windows: Windows) -> int:
+    return 1 + max(taps(window)[-1][0] - taps(window)[0][0] for window in windows)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, but a view that is expanded over batch and time stays one."""
+    if tensor.dtype != dtype and not tensor.requires_grad and tensor.stride()[:2] == (0, 0):
+        return tensor[:1, :1].to(dtype).expand(tensor.shape)
+    return tensor.to(dtype)
+
+
+def _flatten(windows: Windows) -> list[float]:
+    """The windows, padded to one length and joined, as an operator can take them."""
+    size = max(len(window) for window in windows)
+    margins = [[0.0] * ((size - len(window)) // 2) for window in windows]
+    return [
+        tap for window, margin in zip(windows, margins, strict=True) for tap in (*margin, *window, *margin)
+    ]
+
+
+def _unflatten(joined: list[float], means: Tensor) -> Windows:
+    size = len(joined) // means.shape[2]
+    return [joined[start : start + size] for start in range(0, len(joined), size)]
+
+
+def _plain_parts(
+    means: Tensor, variances: Tensor, lengths: Tensor, windows: Windows
+) -> tuple[Tensor, Tensor, Tensor]:
+    factor, weights = precision_factor(variances, windows, lengths)
+    valid = window_mask(windows, lengths, means.shape[1])[..., None]
+    pulls = (torch.where(valid, means, 0.0) * weights).unbind(2)
+    terms = [
+        tap * shift(pull, row)
+        for pull, window in zip(pulls, windows, strict=True)
+        for row, tap in taps(window)
+    ]
+    return banded_solve(factor, sum(terms[1:], terms[0]), lengths), factor, weights
+
+
+def _plain_mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
+    return _plain_parts(means, variances, lengths, _unflatten(windows, means))[0].to(means.dtype)
+
+
+def _plain_log_prob(
+    y: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, joined: list[float]
+) -> Tensor:
+    windows = _unflatten(joined, means)
+    mean, factor, weights = _plain_parts(means, variances, lengths, windows)
+    squares = (weights * apply_windows(y - mean, windows, lengths)[0].square()).sum(2)
+    terms = fill_padding(factor[..., 0], lengths, 1.0).log() - 0.5 * (squares + math.log(2 * math.pi))
+    return fill_padding(terms, lengths).sum((1, 2)).to(y.dtype)
+
+
+def _run(
+    function: Any,
+    cost: int,
+    means: Tensor,
+    variances: Tensor,
+    joined: list[float],
+    counts: np.ndarray,
+    *rest: Any,
+) -> None:
+    windows = _unflatten(joined, means)
+    listed = [taps(window) for window in windows]
+    table = (
+        np.cumsum([0, *map(len, listed)]),
+        np.array([offset for window in listed for offset, _ in window]),
+        np.array([tap for window in listed for _, tap in window], dtype=np.float64),
+        np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed]),
+    )
+    arrays = as_broadcast_array(means), as_broadcast_array(variances), table, _band_size(windows), counts
+    run_parallel(function, lane_work(counts, means.shape[3], cost), *arrays, *rest)
+
+
+@define_op(lambda means, *_: means.new_empty(*means.shape[:2], means.shape[3]))
+def _mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
+    counts = as_lengths(lengths, means.shape[1])
+    out = new_output(means, counts, (*means.shape[:2], means.shape[3]))
+    _run(trajectory_kernel.mean, 80, means, variances, windows, counts, out.numpy())
+    return out
+
+
+@define_op(empty_gradients(2))
+def _mlpg_gradient(
+    grad: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]
+) -> list[Tensor]:
+    counts = as_lengths(lengths, means.shape[1])
+    outs = [new_output(means, counts), new_output(variances, counts)]
+    arrays = as_broadcast_array(grad), *(out.numpy() for out in outs)
+    _run(trajectory_kernel.mean_gradient, 150, means, variances, windows, counts, *arrays)
+    return outs
+
+
+@define_op(lambda y, *_: y.new_empty(y.shape[0]))
+def _trajectory_log_prob(
+    y: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]
+) -> Tensor:
+    counts, sums = as_lengths(lengths, y.shape[1]), lane_sums(y)
+    _run(trajectory_kernel.log_prob, 90, means, variances, windows, counts, as_array(y), sums.numpy().ravel())
+    return sums.sum(1).to(y.dtype)
+
+
+@define_op(empty_gradients(3))
+def _trajectory_log_prob_gradient(
+    grad: Tensor, y: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]
+) -> list[Tensor]:
+    counts = as_lengths(lengths, y.shape[1])
+    outs = [new_output(tensor, counts) for tensor in (y, means, variances)]
+    arrays = as_array(y), as_array(grad), *(out.numpy() for out in outs)
+    _run(trajectory_kernel.log_prob_gradient, 250, means, variances, windows, counts, *arrays)
+    return outs
+
+
+set_gradient(_mlpg, _mlpg_gradient, _plain_mlpg)
+set_gradient(_trajectory_log_prob, _trajectory_log_prob_gradient, _plain_log_prob)

@@ -1,0 +1,1 @@
+"""Inference over discrete hidden states: forward-backward and Viterbi."""

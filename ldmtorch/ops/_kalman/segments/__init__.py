@@ -1,0 +1,1 @@
+"""Kalman filters for segments that each start afresh under one state's model."""

@@ -1,0 +1,1 @@
+"""Linear recursions, the autoregressive density, and the limit on their growth."""

@@ -1,0 +1,130 @@
+"""The log density of each frame under a diagonal autoregression."""
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ldmtorch._backend.checks import check_lengths, fill_padding
+from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
+from ldmtorch._backend.jit import (
+    as_array,
+    as_broadcast_array,
+    as_lengths,
+    inline,
+    kernel,
+    new_output,
+    run_parallel,
+)
+from ldmtorch._backend.lanes import lane_task, lane_work
+from ldmtorch._backend.scan import shift
+from ldmtorch._backend.simd import (
+    LANES,
+    Vector,
+    as_vectors,
+    gather,
+    load,
+    product,
+    scatter,
+    splat,
+    split_exponent,
+    store,
+    total,
+)
+
+
+def autoregressive_log_prob(
+    y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor | None
+) -> Tensor:
+    """`[B, T]`, for checked arguments of one dtype: `[B, T, D]`, but for `coefficients` `[B, T, D, K]`."""
+    run = _autoregressive_log_prob if is_compiled(y) else _plain
+    return run(y, coefficients, bias, variance, check_lengths(lengths, y))
+
+
+def _plain(y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor) -> Tensor:
+    y, variance = fill_padding(y, lengths), fill_padding(variance, lengths, 1.0)
+    residual = y - fill_padding(bias, lengths)
+    for lag, coefficient in enumerate(fill_padding(coefficients, lengths).unbind(-1), start=1):
+        residual = torch.addcmul(residual, coefficient, shift(y, lag), value=-1)
+    return fill_padding(
+        -0.5 * (residual.square() / variance + (2 * math.pi * variance).log()).sum(2), lengths
+    )
+
+
+@inline
+def _residual(y: ndarray, a: ndarray, c: ndarray, b: int, t: int, d: int, count: int) -> Vector:
+    """y[t] - c[t] - sum_k a[t, k] y[t-1-k], with features in the lanes."""
+    value = load(y, (b, t, d), count) - load(c, (b, t, d), count)
+    for k in range(min(a.shape[3], t)):
+        value -= gather(a, (b, t, d, k), count) * load(y, (b, t - 1 - k, d), count)
+    return value
+
+
+@kernel
+def _log_prob_kernel(
+    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, lengths: ndarray, out: ndarray
+) -> None:
+    features = y.shape[2]
+    for b in range(first, last):
+        for t in range(lengths[b]):
+            terms, mantissa = features * math.log(2.0 * math.pi), splat(1.0)
+            for d in range(0, features, LANES):
+                count = min(LANES, features - d)
+                residual, variance = _residual(y, a, c, b, t, d, count), load(q, (b, t, d), count)
+                mantissa, exponent = split_exponent(mantissa * variance)
+                terms += total(residual * residual / variance + exponent * math.log(2.0), count)
+            out[b, t] = -0.5 * (terms + math.log(product(mantissa)))
+
+
+@kernel
+def _gradient_kernel(
+    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, lengths: ndarray, grad: ndarray,
+    grad_y: ndarray, grad_a: ndarray, grad_c: ndarray, grad_q: ndarray,
+) -> None:  # fmt: skip
+    order = a.shape[3]
+    owed = as_vectors(
+        np.empty((order + 1, LANES))
+    )  # What later frames add to the gradients of y[t], y[t-1], ...
+    for task in range(first, last):
+        b, d, count = lane_task(task, y.shape[2])
+        for k in range(order + 1):
+            owed[k] = splat(0.0)
+        for t in range(lengths[b] - 1, -1, -1):
+            at = (b, t, d)
+            precision = 1.0 / load(q, at, count)
+            score = _residual(y, a, c, b, t, d, count) * precision
+            of_c = grad[b, t] * score
+            store(grad_c, at, count, of_c)
+            store(grad_q, at, count, 0.5 * grad[b, t] * (score * score - precision))
+            store(grad_y, at, count, owed[0] - of_c)
+            for k in range(order):
+                earlier = load(y, (b, t - 1 - k, d), count) if k < t else splat(0.0)
+                scatter(grad_a, (b, t, d, k), count, of_c * earlier)
+                owed[k] = owed[k + 1] + of_c * gather(a, (b, t, d, k), count)
+
+
+@define_op(lambda y, *_: y.new_empty(y.shape[:2]))
+def _autoregressive_log_prob(
+    y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor
+) -> Tensor:
+    counts = as_lengths(lengths, y.shape[1])
+    out = y.new_zeros(y.shape[:2])
+    arrays = map(as_broadcast_array, (y, coefficients, bias, variance))
+    run_parallel(_log_prob_kernel, counts * 3 * y.shape[2], *arrays, counts, out.numpy())
+    return out
+
+
+@define_op(empty_gradients(4))
+def _autoregressive_log_prob_gradient(
+    grad: Tensor, y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    counts, inputs = as_lengths(lengths, y.shape[1]), (y, coefficients, bias, variance)
+    outs = [new_output(tensor, counts) for tensor in inputs]
+    arrays = *map(as_broadcast_array, inputs), counts, as_array(grad), *(out.numpy() for out in outs)
+    run_parallel(_gradient_kernel, lane_work(counts, y.shape[2], 50), *arrays)
+    return outs
+
+
+set_gradient(_autoregressive_log_prob, _autoregressive_log_prob_gradient, _plain)

@@ -1,0 +1,151 @@
+"""Kernels of linear recursions and of their covariances.
+
+Histories are kept in float64 and shifted by the order K, so that `y[K + t]` is frame t and the rows before it
+are the initial state.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.lanes import lane_task
+from ldmtorch._backend.simd import (
+    LANES,
+    as_vectors,
+    gather,
+    load,
+    load_pairs,
+    scatter,
+    splat,
+    store,
+    store_pairs,
+)
+
+
+@subroutine
+def _recur(
+    a: ndarray, x: ndarray, initial: ndarray, b: int, d: int, count: int, length: int, y: ndarray
+) -> None:
+    """y[t] = x[t] + sum_k a[t, k] y[t-1-k], with features in the lanes."""
+    order = a.shape[3]
+    for k in range(order):
+        y[order - 1 - k] = load(initial, (b, k, d), count)
+    if order == 2 and count == LANES:  # The usual case keeps its history in registers.
+        far, near = y[0], y[1]
+        for t in range(length):
+            a1, a2 = load_pairs(a, (b, t, d, 0))
+            far, near = near, load(x, (b, t, d), LANES) + a2 * far + a1 * near
+            y[2 + t] = near
+        return
+    for t in range(length):
+        value = load(x, (b, t, d), count)
+        for k in range(order - 1, -1, -1):
+            value += gather(a, (b, t, d, k), count) * y[order + t - 1 - k]
+        y[order + t] = value
+
+
+@kernel
+def recursion(
+    first: int, last: int, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray, out: ndarray
+) -> None:
+    order = a.shape[3]
+    y = as_vectors(np.empty((order + out.shape[1], LANES)))
+    for task in range(first, last):
+        b, d, count = lane_task(task, out.shape[2])
+        _recur(a, x, initial, b, d, count, lengths[b], y)
+        for t in range(lengths[b]):
+            store(out, (b, t, d), count, y[order + t])
+
+
+@kernel
+def recursion_gradient(
+    first: int, last: int, grad: ndarray, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray,
+    grad_a: ndarray, grad_x: ndarray, grad_initial: ndarray,
+) -> None:  # fmt: skip
+    """The adjoint g[t] = grad[t] + sum_k a[t+1+k, k] g[t+1+k] is the gradient of x[t]."""
+    order = a.shape[3]
+    y = as_vectors(np.empty((order + grad_x.shape[1], LANES)))
+    owed = as_vectors(np.empty((order + 1, LANES)))  # What later frames add to g[t], g[t-1], ...
+    for task in range(first, last):
+        b, d, count = lane_task(task, grad_x.shape[2])
+        _recur(a, x, initial, b, d, count, lengths[b], y)
+        for k in range(order + 1):
+            owed[k] = splat(0.0)
+        for t in range(lengths[b] - 1, -1, -1):
+            g = load(grad, (b, t, d), count) + owed[0]
+            store(grad_x, (b, t, d), count, g)
+            if order == 2 and count == LANES:
+                a1, a2 = load_pairs(a, (b, t, d, 0))
+                store_pairs(grad_a, (b, t, d, 0), g * y[t + 1], g * y[t])
+                owed[0], owed[1] = owed[1] + a1 * g, a2 * g
+                continue
+            for k in range(order):
+                scatter(grad_a, (b, t, d, k), count, g * y[order + t - 1 - k])
+                owed[k] = owed[k + 1] + gather(a, (b, t, d, k), count) * g
+        for k in range(order):
+            store(grad_initial, (b, k, d), count, owed[k])
+
+
+@subroutine
+def _covary(
+    a: ndarray, q: ndarray, initial: ndarray, b: int, d: int, count: int, length: int, c: ndarray
+) -> None:
+    """c[t, j] = Cov(y[t], y[t-j]) for j <= K, when x[t] has variance q[t].
+
+    c[t, j] = sum_k a[t, k] Cov(y[t-1-k], y[t-j]), plus q[t] if j = 0.
+    """
+    order = a.shape[3]
+    for k in range(order):
+        c[order - 1 - k, 0] = load(initial, (b, k, d), count)
+        for j in range(order):
+            c[order - 1 - k, j + 1] = splat(0.0)
+    for t in range(length):
+        for j in range(order, -1, -1):
+            value = load(q, (b, t, d), count) if j == 0 else splat(0.0)
+            for k in range(order):
+                value += gather(a, (b, t, d, k), count) * c[order + t - min(k + 1, j), abs(k + 1 - j)]
+            c[order + t, j] = value
+
+
+@kernel
+def covariance(
+    first: int, last: int, a: ndarray, q: ndarray, initial: ndarray, lengths: ndarray, out: ndarray
+) -> None:
+    order = a.shape[3]
+    c = as_vectors(np.empty((order + out.shape[1], order + 1, LANES)))
+    for task in range(first, last):
+        b, d, count = lane_task(task, out.shape[2])
+        _covary(a, q, initial, b, d, count, lengths[b], c)
+        for t in range(lengths[b]):
+            for j in range(order + 1):
+                scatter(out, (b, t, d, j), count, c[order + t, j])
+
+
+@kernel
+def covariance_gradient(
+    first: int, last: int, grad: ndarray, a: ndarray, q: ndarray, initial: ndarray, lengths: ndarray,
+    grad_a: ndarray, grad_q: ndarray, grad_initial: ndarray,
+) -> None:  # fmt: skip
+    """The steps of `_covary` in reverse; `owed` is the gradient of `c` through later steps."""
+    order = a.shape[3]
+    c = as_vectors(np.empty((order + grad_q.shape[1], order + 1, LANES)))
+    sums = as_vectors(np.empty((order, LANES)))
+    for task in range(first, last):
+        b, d, count = lane_task(task, grad_q.shape[2])
+        _covary(a, q, initial, b, d, count, lengths[b], c)
+        owed = as_vectors(np.zeros((order + lengths[b], order + 1, LANES)))
+        for t in range(lengths[b] - 1, -1, -1):
+            for k in range(order):
+                sums[k] = splat(0.0)
+            for j in range(order + 1):
+                g = gather(grad, (b, t, d, j), count) + owed[order + t, j]
+                if j == 0:
+                    store(grad_q, (b, t, d), count, g)
+                for k in range(order):
+                    row, lag = order + t - min(k + 1, j), abs(k + 1 - j)
+                    sums[k] += g * c[row, lag]
+                    owed[row, lag] += g * gather(a, (b, t, d, k), count)
+            for k in range(order):
+                scatter(grad_a, (b, t, d, k), count, sums[k])
+        for k in range(order):
+            store(grad_initial, (b, k, d), count, owed[order - 1 - k, 0])

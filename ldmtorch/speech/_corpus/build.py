@@ -1,0 +1,225 @@
+"""From recordings and labels to a prepared corpus."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ldmtorch._files import CORPUS_HEADER, StrPath
+from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.speech._corpus import writer as writer
+from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus
+from ldmtorch.speech._corpus.survey import Source, pair_files, read_lists, split_names, survey
+from ldmtorch.speech._labels.labels import Labels, split_evenly
+from ldmtorch.speech._parallel import available_cores, progress_map, spread
+from ldmtorch.speech._questions.questions import QuestionSet, check_spelling, spellings_of
+from ldmtorch.speech._signal.features import VocoderSettings
+from ldmtorch.speech._signal.vocoder import fit_f0_range
+
+NUM_STATES = 5
+_SPELLING_UTTERANCES = 200
+
+
+def build_corpus(
+    audio: StrPath | None,
+    labels: StrPath | Mapping[str, Labels],
+    out: StrPath,
+    *,
+    questions: StrPath | QuestionSet | None = None,
+    preset: str = "merlin",
+    validation: int | StrPath | None = None,
+    test: int | StrPath | None = None,
+    file_list: StrPath | None = None,
+    sample_rate: int | None = None,
+    f0_range: tuple[float, float] | None = None,
+    features: StrPath | None = None,
+    skip_invalid: bool = False,
+    jobs: int | None = None,
+    split_phones: Callable[[Corpus], Mapping[str, np.ndarray]] | None = None,
+    align: Callable[[Corpus], Mapping[str, Labels]] | None = None,
+    method: str | None = None,
+) -> Corpus:
+    """Analyse recordings, answer questions about their labels, and store both in the folder `out`.
+
+    Every file is checked before anything is written, and all problems are raised together as an `InputError`.
+    Running it again finishes or updates `out`, and analyses only recordings that are new or changed.
+
+    Args:
+        audio: a folder of recordings. May be None if `features` holds Merlin's or HTK's files.
+        labels: a folder of label files, a master label file, or labels by name.
+        questions: a `.hed` file. By default, questions are derived from the training labels.
+        preset: `merlin` or `papers`; see `VocoderSettings.preset`.
+        validation, test: how many of the last utterances to hold out, or a file that lists them.
+            By default 5% each, from 1 to 100.
+        file_list: a file that lists the utterances to use, in order. By default all, in sorted order.
+        sample_rate: by default the commonest among the recordings.
+        f0_range: where to search for F0, in Hz. By default it is fitted to the speaker.
+        features: features to use instead of running WORLD: a folder of Merlin's raw files or of HTK files,
+            or a corpus prepared from the same recordings.
+        skip_invalid: leave out, with a warning, utterances whose files are bad or missing.
+        jobs: recordings to analyse at once. By default one for each core.
+        split_phones: for phone-aligned labels. Gets the corpus with every phone in five equal parts, and
+            returns better sub-phone durations [P, 5] by name.
+        align: for untimed labels. Gets the corpus with each recording shared equally among its phones, and
+            returns timed labels by name. It may change the phones, and leave utterances out.
+        method: a name for what `split_phones` and `align` do. With it, a corpus that was finished from the
+            same inputs by the same method is left as it is; without it, they run again.
+    """
+    root, problems = Path(out), list[str]()
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, got {jobs}")
+    jobs = jobs or available_cores()
+    _check_options(preset, sample_rate, f0_range)
+    _check_folders(root, audio, features)
+    donor = Corpus(features) if features and Path(features, CORPUS_HEADER).exists() else None
+    if audio is None and (features is None or donor):
+        raise InputError("audio is needed, unless features is a folder of Merlin's or HTK's files")
+
+    given = _read_questions(questions, problems)
+    lists = read_lists(file_list, validation, test)
+    listed = {name: place for names in lists.values() for name, place in names.items()}
+    invalid: list[str] = []
+    sources = pair_files(audio, labels, None if donor else features, listed if file_list else None, invalid)
+    if not file_list:
+        names = {source.name for source in sources}
+        invalid += [
+            f"{place}: there is no utterance {name}" for name, place in listed.items() if name not in names
+        ]
+    rate = sample_rate or (donor.settings.sample_rate if donor else None)
+    settings = survey(sources, preset, rate, align is not None, jobs)
+    invalid += [problem for source in sources for problem in source.problems]
+    usable = {source.name: source for source in sources if not source.problems}
+    if problems or not usable or not skip_invalid:
+        InputError.raise_any(problems + invalid)
+    for problem in invalid:
+        warnings.warn(f"{problem} (left out)", InputWarning, stacklevel=2)
+
+    splits = split_names(list(usable), validation, test, lists)
+    train = [usable[name] for name in splits["train"]]
+    if given:
+        _check_questions(given, train, "questions" if questions is given else str(questions))
+    settings = _choose_f0_range(settings, f0_range, donor, train, jobs)
+
+    def store(read: Callable[[str], Labels], subphones: str) -> dict[str, object]:
+        asked = given or QuestionSet.derive(each for name in splits["train"] for each in read(name).contexts)
+
+        def answered(name: str) -> tuple[Labels, np.ndarray]:
+            timed = _with_subphones(read(name), usable[name].frames)
+            return timed, asked.answer(timed.contexts)
+
+        return writer.store_labels(root, answered, splits, settings, asked, subphones, audio is not None)
+
+    inputs = writer.digest_inputs(usable.values(), splits, settings, given, method)
+    if (method is not None or not (split_phones or align)) and writer.is_finished(root, inputs, usable):
+        return Corpus(root)
+    with writer.claim(root):
+        analyse = partial(
+            writer.store_analysis, root=root, settings=settings, donor=donor.root if donor else None
+        )
+        list(progress_map(analyse, usable.values(), "analysing", jobs))
+        states = {source.num_states for source in usable.values()}
+        equal = bool(states & {1, None})
+        header = store(lambda name: usable[name].read_labels(), "equal" if equal else "labels")
+        draft = Corpus._from_header(root, header)
+        if align and None in states:
+            aligned = align(draft)
+            splits = {split: [name for name in names if name in aligned] for split, names in splits.items()}
+            if not splits["train"]:
+                raise InputError("no training utterance could be aligned")
+            header = store(aligned.__getitem__, "hmm")
+        elif split_phones and equal:
+            resplit = partial(_resplit, draft, split_phones(draft))
+            header = writer.store_labels(
+                root, resplit, splits, settings, draft.questions, "hmm", audio is not None
+            )
+        writer.finish(root, header | {"inputs": inputs})
+    return Corpus(root)
+
+
+def _check_options(preset: str, sample_rate: int | None, f0_range: tuple[float, float] | None) -> None:
+    try:
+        settings = VocoderSettings.preset(preset, 16_000 if sample_rate is None else sample_rate)
+        if f0_range:
+            replace(settings, f0_floor=f0_range[0], f0_ceil=f0_range[1])
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def _check_folders(root: Path, audio: StrPath | None, features: StrPath | None) -> None:
+    writer.check_destination(root)
+    if audio is not None and Path(audio).resolve() in [root.resolve() / folder for folder in ("", *FOLDERS)]:
+        raise InputError(
+            f"{audio}: is part of the corpus being written; choose another folder for the corpus"
+        )
+    if features is not None and Path(features).resolve() == root.resolve():
+        raise InputError(f"{features}: is the corpus being written, which keeps its own features anyway")
+
+
+def _read_questions(questions: StrPath | QuestionSet | None, problems: list[str]) -> QuestionSet | None:
+    if questions is None or isinstance(questions, QuestionSet):
+        return questions
+    try:
+        return QuestionSet.read(questions)
+    except InputError as error:
+        problems += error.problems
+        return None
+
+
+def _check_questions(questions: QuestionSet, train: list[Source], source: str) -> None:
+    """Check the questions on a sample of the labels, and on all of them before complaining."""
+
+    def check(sources: list[Source]) -> str | None:
+        fired, spellings = np.zeros(len(questions), bool), set[str]()
+        for contexts in (each.read_labels().contexts for each in sources):
+            fired |= (questions.answer(contexts) != np.where(questions.numeric, -1, 0)).any(axis=0)
+            spellings.update(spellings_of(contexts))
+        complaint = check_spelling(questions, fired, spellings)
+        if complaint and sources is train and fired.mean() < 0.1:
+            raise InputError(f"{source}: {complaint}")
+        return complaint
+
+    if check(spread(train, _SPELLING_UTTERANCES)) and (complaint := check(train)):
+        warnings.warn(f"{source}: {complaint}", InputWarning, stacklevel=3)
+
+
+def _choose_f0_range(
+    settings: VocoderSettings,
+    f0_range: tuple[float, float] | None,
+    donor: Corpus | None,
+    train: list[Source],
+    jobs: int,
+) -> VocoderSettings:
+    if donor and not f0_range:
+        f0_range = donor.settings.f0_floor, donor.settings.f0_ceil
+    if f0_range:
+        settings = replace(settings, f0_floor=float(f0_range[0]), f0_ceil=float(f0_range[1]))
+    elif not train[0].feature_files:
+        settings = fit_f0_range(settings, [source.audio for source in train if source.audio], jobs)
+    if donor and donor.settings != settings:
+        raise InputError(f"{donor.root}: was prepared with {donor.settings}, not with {settings}")
+    return settings
+
+
+def _with_subphones(labels: Labels, frames: int) -> Labels:
+    """The labels' own sub-phones, or equal ones. Untimed phones first share the recording equally."""
+    if labels.durations is None:
+        return Labels(labels.contexts, split_evenly(split_evenly([frames], len(labels))[0], NUM_STATES))
+    if labels.durations.shape[1] == 1:
+        return Labels(labels.contexts, split_evenly(labels.phone_frames, NUM_STATES))
+    return labels
+
+
+def _resplit(draft: Corpus, durations: Mapping[str, np.ndarray], name: str) -> tuple[Labels, np.ndarray]:
+    utterance = draft[name]
+    labels = Labels(utterance.labels.contexts, durations.get(name, utterance.labels.durations))
+    if (
+        np.asarray(labels.durations).shape[1] != NUM_STATES
+        or (labels.phone_frames != utterance.labels.phone_frames).any()
+    ):
+        raise ValueError(
+            f"split_phones must share each phone's frames among {NUM_STATES}; for {name} it did not"
+        )
+    return labels, utterance.answers

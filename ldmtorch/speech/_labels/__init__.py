@@ -1,0 +1,1 @@
+"""Labels and transcripts: what is said, and when."""

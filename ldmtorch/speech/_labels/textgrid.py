@@ -1,0 +1,123 @@
+"""Praat TextGrids, long and short, as the Montreal Forced Aligner and others write them.
+
+Both forms are the same sequence of numbers and quoted strings; the long one adds names that mean nothing.
+"""
+
+import re
+from collections.abc import Iterator
+
+from ldmtorch._files import StrPath, write_text
+from ldmtorch.errors import InputError
+from ldmtorch.speech._labels.labels import Labels
+from ldmtorch.speech._labels.segments import MAX_SEGMENTS, TICKS_PER_SECOND, Segment, assemble
+from ldmtorch.speech._signal.features import FRAMES_PER_SECOND
+
+_TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|![^\n]*+|\[[^\]\n]{0,20}\]|([^\s="]++)')
+_NUMBER = re.compile(r"[-+]?(?:[0-9]{1,20}(?:[.,][0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][-+]?[0-9]{1,2})?")
+
+
+class _Values:
+    """The values of a TextGrid in order, and the line that the last one came from."""
+
+    def __init__(self, text: str, path: StrPath) -> None:
+        self.path, self.line = path, 1
+        self._values = self._scan(text)
+
+    def _scan(self, text: str) -> Iterator[str | float]:
+        position = 0
+        for token in _TOKEN.finditer(text):
+            self.line += text.count("\n", position, token.start())
+            position = token.start()
+            if token[1] is not None:
+                yield token[1].replace('""', '"').strip()
+            elif token[2] and _NUMBER.fullmatch(token[2]):
+                yield float(token[2].replace(",", "."))
+
+    @property
+    def place(self) -> str:
+        return f"{self.path}:{self.line}"
+
+    def _unexpected(self, wanted: str, value: object) -> InputError:
+        got = "the end of the file; is it truncated?" if value is None else f"{value!r:.40}"
+        return InputError(f"{self.place}: expected {wanted}, got {got}")
+
+    def number(self) -> float:
+        if not isinstance(value := next(self._values, None), float):
+            raise self._unexpected("a number", value)
+        return value
+
+    def count(self) -> int:
+        if not 0 <= (value := self.number()) <= MAX_SEGMENTS or value % 1:
+            raise self._unexpected(f"a count within the limit of {MAX_SEGMENTS:,}", value)
+        return int(value)
+
+    def ticks(self) -> int:
+        return round(self.number() * TICKS_PER_SECOND)
+
+    def text(self) -> str:
+        if not isinstance(value := next(self._values, None), str):
+            raise self._unexpected("text in quotes", value)
+        return value
+
+
+def _interval_tiers(values: _Values) -> list[tuple[str, list[Segment]]]:
+    values.text()
+    if (kind := values.text()) != "TextGrid":
+        raise InputError(f"{values.place}: a Praat {kind!r:.40} file, not a TextGrid")
+    values.number(), values.number()
+    tiers = []
+    for _ in range(values.count()):
+        kind, name, origin, _ = values.text(), values.text(), values.ticks(), values.ticks()
+        segments = []
+        for _ in range(values.count()):
+            if kind == "IntervalTier":
+                start, end, label = values.ticks() - origin, values.ticks() - origin, values.text()
+                segments.append(Segment(values.place, label or "sil", start, end))
+            else:
+                values.number(), values.text()
+        if kind == "IntervalTier":
+            tiers.append((name, segments))
+    return tiers
+
+
+def parse_textgrid(text: str, path: StrPath) -> Labels:
+    """The phone tier of a TextGrid. Times count from the start of the tier, and blank intervals are `sil`."""
+    tiers = _interval_tiers(_Values(text, path))
+    named = [tier for tier in tiers if re.search(r"(^|\W)(phon(e|eme)?s?|segments?|mau)$", tier[0].lower())]
+    if not named and len(tiers) == 1 and "word" not in tiers[0][0].lower():
+        named = tiers
+    if len(named) != 1:
+        names = ", ".join(f"{name!r:.40}" for name, _ in tiers[:10]) or "none"
+        raise InputError(f"{path}: needs exactly one interval tier named 'phones', and has {names}")
+    return assemble(named[0][1], path, [])
+
+
+def write_textgrid(path: StrPath, labels: Labels) -> None:
+    """Write timed labels as a long TextGrid with one tier, `phones`. Phones with no frames are left out."""
+    if not labels.num_frames:
+        raise ValueError("labels must last at least one frame, got none")
+    intervals, start = [], 0
+    for phone, frames in zip(labels.phones, labels.phone_frames.tolist(), strict=True):
+        if frames:
+            intervals.append((start / FRAMES_PER_SECOND, (start + frames) / FRAMES_PER_SECOND, phone))
+        start += frames
+    span = ["xmin = 0", f"xmax = {start / FRAMES_PER_SECOND}"]
+    tier = ['class = "IntervalTier"', 'name = "phones"', *span, f"intervals: size = {len(intervals)}"]
+    for number, (begin, end, phone) in enumerate(intervals, 1):
+        quoted = phone.replace('"', '""')
+        tier += [
+            f"intervals [{number}]:",
+            f"    xmin = {begin}",
+            f"    xmax = {end}",
+            f'    text = "{quoted}"',
+        ]
+    lines = [
+        'File type = "ooTextFile"',
+        'Object class = "TextGrid"',
+        "",
+        *span,
+        "tiers? <exists>",
+        "size = 1",
+    ]
+    lines += ["item []:", "    item [1]:", *(" " * 8 + line for line in tier)]
+    write_text(path, "\n".join(lines) + "\n")

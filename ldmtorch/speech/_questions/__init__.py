@@ -1,0 +1,1 @@
+"""Questions, which turn labels into numbers."""

@@ -1,0 +1,261 @@
+"""Questions about a phone's context, which turn labels into numbers."""
+
+import json
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ldmtorch._files import StrPath, read_text
+from ldmtorch.errors import InputError
+from ldmtorch.speech._labels.segments import MAX_LABEL_CHARS, raise_first
+from ldmtorch.speech._questions import fields
+from ldmtorch.speech._questions.patterns import PatternSet
+
+MAX_QUESTION_BYTES = 2 * 2**20
+MAX_QUESTIONS = 20_000
+
+_QUESTION = re.compile(r"""(C?QS)\s++(?:"([^"]*+)"|'([^']*+)'|([^\s{"']++))\s*+\{(.*)""", re.IGNORECASE)
+_TYPOGRAPHIC_QUOTES = {0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'"}
+# Each capture that Merlin's files use, and a form of it that cannot backtrack.
+_CAPTURES = {
+    r"(\d+)": r"([0-9]++)",
+    r"([\d\.]+)": r"([0-9]++(?:\.[0-9]++)?+)",
+    r"([\d.]+)": r"([0-9]++(?:\.[0-9]++)?+)",
+    r"([-\d]+)": r"(-?+[0-9]++)",
+    r"(-?\d+)": r"(-?+[0-9]++)",
+}
+_VALUE = re.compile(r"(?:[^\W_]|\?)+")
+_LARGEST = 1e9
+_FAMILY = 8
+
+
+class _Question(NamedTuple):
+    """Exactly one of `patterns`, `capture` and `field` says what it asks."""
+
+    name: str
+    line: str
+    patterns: tuple[str, ...] = ()
+    capture: re.Pattern[str] | None = None
+    field: fields.Field | None = None
+    value: str | None = None
+
+
+def _whole_label(pattern: str, name: str) -> str:
+    """Merlin's rule: a pattern with no `*` matches anywhere, or at the start in an `LL-` question."""
+    if "*" in pattern:
+        return pattern
+    return f"{pattern}*" if name.startswith("LL-") else f"*{pattern}*"
+
+
+def _capture(pattern: str) -> re.Pattern[str]:
+    for written, capture in _CAPTURES.items():
+        before, found, after = pattern.partition(written)
+        if found and "*" not in before.lstrip("*") + after.rstrip("*") and "(\\d" not in after:
+            start = r"\A" if "*" in pattern and not pattern.startswith("*") else ""
+            end = r"\Z" if "*" in pattern and not pattern.endswith("*") else ""
+            before, after = (re.escape(text.strip("*")).replace(r"\?", ".") for text in (before, after))
+            return re.compile(start + (before or "(?<![0-9])") + capture + after + end)
+    raise ValueError(rf"a CQS needs one pattern with one (\d+), and * only at its ends; got {pattern!r:.60}")
+
+
+def _field_question(line: str) -> _Question:
+    try:
+        values = json.loads(line[3:])
+    except (ValueError, RecursionError):
+        values = None
+    match values:
+        case [str(name), str(section), str(separators), int(position), str() | None as value] if (
+            0 <= position <= len(separators) <= MAX_LABEL_CHARS
+        ):
+            return _Question(name, line, field=fields.Field(section, separators, position), value=value)
+    raise ValueError("expected FQS [name, section, separators, position, value]")
+
+
+def _parse(line: str) -> _Question:
+    if line.startswith("FQS"):
+        return _field_question(line)
+    match = _QUESTION.fullmatch(line.translate(_TYPOGRAPHIC_QUOTES))
+    if not match:
+        raise ValueError(f'expected QS "name" {{patterns}}, got {line!r:.60}')
+    body, closed, rest = match[5].rpartition("}")
+    if not closed:
+        raise ValueError("the patterns have no closing }")
+    if re.search(r"\}\s*+C?QS\s", body) or (rest.strip() and not rest.strip().startswith(("#", "//", ";"))):
+        raise ValueError("only a comment may follow the closing }")
+    name = match[2] or match[3] or match[4] or ""
+    patterns = [pattern for part in body.split(",") if (pattern := part.strip().strip('"'))]
+    if not patterns or max(map(len, patterns)) > MAX_LABEL_CHARS:
+        raise ValueError(f"a question needs patterns of 1 to {MAX_LABEL_CHARS} characters")
+    if any(len(pattern.split()) > 1 for pattern in patterns):
+        raise ValueError("a pattern holds a space, which no label does; separate patterns with commas")
+    quote = "'" if '"' in name else '"'
+    line = f"{match[1].upper()} {quote}{name}{quote} {{{','.join(patterns)}}}"
+    if match[1].upper() == "QS":
+        return _Question(name, line, patterns=tuple(_whole_label(pattern, name) for pattern in patterns))
+    return _Question(name, line, capture=_capture(",".join(patterns)))
+
+
+class _AnyOf:
+    """Whether any pattern of each group matches."""
+
+    def __init__(self, groups: Sequence[Sequence[str]]) -> None:
+        unique: dict[str, int] = {}
+        self.members = [unique.setdefault(pattern, len(unique)) for group in groups for pattern in group]
+        self.starts = np.cumsum([0, *map(len, groups)])[:-1]
+        self.patterns = PatternSet(list(unique))
+
+    def __call__(self, contexts: Sequence[str]) -> np.ndarray:
+        return np.logical_or.reduceat(self.patterns.match(contexts)[:, self.members], self.starts, axis=1)
+
+
+class QuestionSet:
+    r"""Q questions, in the order of their file. Make one with `read`, `from_text` or `derive`.
+
+    A `QS` answers 1 or 0. A `CQS` answers with the number that it captures, or -1.
+
+    >>> questions = QuestionSet.from_text('QS "C-Vowel" {-aa+,-iy+}\nCQS "Position" {@(\\d+)_}')
+    >>> questions.answer(["x^sil-iy+t=x@2_1", "x^x-sil+iy=t@x_x"]).tolist()
+    [[1.0, 2.0], [0.0, -1.0]]
+
+    Attributes:
+        names: the questions' names.
+        numeric: [Q] bool, true where the answer is a number instead of yes or no.
+    """
+
+    def __init__(self, questions: Sequence[_Question]) -> None:
+        self._questions = tuple(questions)
+        self.names = tuple(question.name for question in questions)
+        self.numeric = np.array([not each.patterns and each.value is None for each in questions])
+        self._binary = [column for column, question in enumerate(questions) if question.patterns]
+        self._any_of = _AnyOf([questions[column].patterns for column in self._binary])
+        self._captures = [(column, each.capture) for column, each in enumerate(questions) if each.capture]
+        self._by_field: dict[fields.Field, dict[str | None, list[int]]] = defaultdict(dict)
+        for column, question in enumerate(questions):
+            if question.field:
+                self._by_field[question.field].setdefault(question.value, []).append(column)
+
+    @classmethod
+    def read(cls, path: StrPath) -> "QuestionSet":
+        """Read a question file of HTS or Merlin (`.hed`)."""
+        return cls.from_text(read_text(path, MAX_QUESTION_BYTES), source=str(path))
+
+    @classmethod
+    def from_text(cls, text: str, *, source: str = "questions") -> "QuestionSet":
+        """Parse the contents of a question file; `source` names it in messages."""
+        if len(text) > MAX_QUESTION_BYTES:
+            raise InputError(f"{source}: larger than the limit of {MAX_QUESTION_BYTES // 2**20} MiB")
+        questions, problems = [], []
+        for number, line in enumerate(text.split("\n"), 1):
+            line = line.strip()
+            if not line or line.startswith(("#", "//", ";")):
+                continue
+            try:
+                questions.append(
+                    _parse(line if line.startswith("FQS") else unicodedata.normalize("NFC", line))
+                )
+            except ValueError as error:
+                problems.append(f"{source}:{number}: {error}")
+            if len(questions) > MAX_QUESTIONS:
+                raise InputError(f"{source}: has more than the limit of {MAX_QUESTIONS:,} questions")
+        raise_first(problems if problems or questions else [f"{source}: holds no questions"], source)
+        return cls(questions)
+
+    @classmethod
+    def derive(cls, contexts: Iterable[str]) -> "QuestionSet":
+        """Make questions from the labels' own fields, in any language.
+
+        A field of numbers gets a numeric question, and any other field one question for each of its values.
+
+        >>> QuestionSet.derive(["x^x-a+b=x/A:1", "x^a-b+x=x/A:2"]).names
+        ('L==a', 'L==x', 'C==a', 'C==b', 'R==b', 'R==x', 'A1')
+        """
+        return cls.from_text(
+            fields.derive_questions(contexts), source="the questions derived from the labels"
+        )
+
+    def to_text(self) -> str:
+        """The questions as a file that `from_text` reads."""
+        return "".join(question.line + "\n" for question in self._questions)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, QuestionSet) and self.to_text() == other.to_text()
+
+    def __repr__(self) -> str:
+        return f"QuestionSet({len(self)} questions, {self.numeric.sum()} numeric)"
+
+    def answer(self, contexts: Sequence[str]) -> np.ndarray:
+        """The answers for P labels: float32 [P, Q]."""
+        if isinstance(contexts, str):
+            raise ValueError(f"contexts must be a sequence of labels, got the one string {contexts!r:.60}")
+        answers = np.zeros((len(contexts), len(self)), np.float32)
+        if self._binary:
+            answers[:, self._binary] = self._any_of(contexts)
+        for column, capture in self._captures:
+            matches = map(capture.search, contexts)
+            answers[:, column] = [max(-_LARGEST, min(float(m[1]), _LARGEST)) if m else -1 for m in matches]
+        if self._by_field:
+            for row, context in zip(answers, contexts, strict=True):
+                self._answer_fields(row, fields.sections(context))
+        return answers
+
+    def _answer_fields(self, row: np.ndarray, parts: dict[str, str]) -> None:
+        values: dict[tuple[str, str], list[str]] = {}
+        for (section, separators, position), columns in self._by_field.items():
+            if (section, separators) not in values:
+                values[section, separators] = fields.cut(parts.get(section, ""), section, separators)
+            value = values[section, separators][position]
+            for column in columns.get(value, ()):
+                row[column] = 1
+            for column in columns.get(None, ()):
+                row[column] = -1 if (number := fields.number(value)) is None else number
+
+
+def _spelling(text: str, numbers: bool) -> str:
+    """A label or a pattern with each value replaced by `x`; with `numbers`, each number by `0`."""
+    return _VALUE.sub(lambda value: "0" if numbers and _is_number(value[0]) else "x", text)
+
+
+def _is_number(value: str) -> bool:
+    return value.replace("?", "0").isdigit()
+
+
+def spellings_of(contexts: Iterable[str]) -> set[str]:
+    """What is left of labels without their values. A corpus has few."""
+    return {_spelling(context, numbers) for context in contexts for numbers in (False, True)}
+
+
+def check_spelling(questions: QuestionSet, fired: np.ndarray, spellings: Collection[str]) -> str | None:
+    """What to tell the user, if the questions seem written for another label spelling.
+
+    Rare values leave many questions silent in any corpus, so those alone are no sign. Numeric questions that
+    find no number are, and so is a family of questions whose punctuation is in no label.
+
+    Args:
+        fired: [Q] bool, whether each question fired on any label.
+        spellings: the `spellings_of` those labels.
+    """
+    silent = np.flatnonzero(~fired).tolist()
+    foreign = [column for column in silent if questions._questions[column].capture]
+    families: dict[frozenset[str], list[int]] = defaultdict(list)
+    for column in silent:
+        if patterns := questions._questions[column].patterns:
+            families[frozenset(_spelling(pattern, numbers=True) for pattern in patterns)].append(column)
+    if large := {shapes: columns for shapes, columns in families.items() if len(columns) >= _FAMILY}:
+        matches = _AnyOf([sorted(shapes) for shapes in large])(list(spellings))
+        for found, columns in zip(matches.T, large.values(), strict=True):
+            foreign += [] if found.any() else columns
+    # Merlin's own radio file has one numeric question that no label answers.
+    if len(foreign) < 2 and len(silent) <= 0.75 * len(fired):
+        return None
+    examples = ", ".join(questions.names[column] for column in (sorted(foreign) or silent)[:5])
+    return (
+        f"{len(silent)} of {len(fired)} questions never fire, such as {examples}; "
+        "is the file for another label spelling?"
+    )

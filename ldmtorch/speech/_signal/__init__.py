@@ -1,0 +1,1 @@
+"""Audio, acoustic features and the WORLD vocoder."""

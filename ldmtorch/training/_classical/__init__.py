@@ -1,0 +1,1 @@
+"""The systems that train by EM under decision trees."""
