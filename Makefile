@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 MARKS := not slow
 
-.PHONY: demo test test-all pytest lint benchmarks
+.PHONY: demo test test-slow test-all pytest lint docs benchmarks
 
 demo: .venv/.installed
 	$(BIN)/ldmtorch demo --out runs/demo
 
 test: .venv/.installed-dev
 	$(MAKE) --jobs 2 lint pytest
+
+test-slow: .venv/.installed-dev
+	$(MAKE) pytest MARKS=slow
 
 test-all: .venv/.installed-dev
 	$(MAKE) --jobs 2 lint pytest MARKS=
@@ -21,6 +24,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.installed-benchmarks
 	$(BIN)/python -m benchmarks

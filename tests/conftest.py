@@ -1,9 +1,8 @@
+import os
 from pathlib import Path
 
 import pytest
 import torch
-
-CORPORA = Path(__file__).resolve().parents[2] / "shared" / "corpora"
 
 
 @pytest.fixture(autouse=True)
@@ -19,10 +18,12 @@ def _validate_args():
 
 @pytest.fixture(scope="session")
 def corpora():
-    """Real speech data, which is not part of the repository."""
-    if not CORPORA.is_dir():
-        pytest.skip("needs the real speech data in ../shared/corpora")
-    return CORPORA
+    """The folder of real speech that `LDMTORCH_CORPORA` names. CONTRIBUTING.md says what it holds."""
+    if not (folder := os.environ.get("LDMTORCH_CORPORA")):
+        pytest.skip("needs real speech: set LDMTORCH_CORPORA")
+    if not Path(folder).is_dir():
+        pytest.fail(f"LDMTORCH_CORPORA names {folder}, which is not a folder")
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")

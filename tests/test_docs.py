@@ -10,15 +10,13 @@ import pytest
 from ldmtorch.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
 def test_examples_run(page, recordings, tiny_corpus, tiny_run, tmp_path, monkeypatch):
     text = page.read_text()
-    if not shutil.which("festival") and re.search(r"--text|text=|\.speak\(", text):
-        pytest.skip("Festival is not installed")
     for source, name in ((recordings, "recordings"), (tiny_corpus, "corpus"), (tiny_run, "runs/hybrid")):
         shutil.copytree(source, tmp_path / name)
     monkeypatch.chdir(tmp_path)

@@ -1,22 +1,25 @@
-"""Pins every public name, signature and flag. After adding one, rewrite the pin with
+"""Pins every public name, signature and flag. After adding one, extend the pin with
 
-python -m tests.test_public_surface > tests/public_surface.txt
+python -m tests.test_public_surface
 
-A line may gain optional keywords. It may never disappear or lose one: users' programs rely on it.
+The file only grows. A function that gains an optional argument gets a second line, and the first still holds.
 """
 
 import argparse
 import inspect
+import re
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import pytest
 from lightning.pytorch import LightningDataModule, LightningModule
 
 from ldmtorch._config_files import shipped_configs
 from ldmtorch.cli._parser import build_parser
 
+PIN = Path(__file__).with_name("public_surface.txt")
 BUILT_FOR_YOU = {"ClusteredModel", "NeuralModel", "Voice"}  # by `fit` and `Voice.load`
 PACKAGES = "errors ops distributions nn speech trees models voice training report cli"
 
@@ -60,8 +63,60 @@ def surface():
     yield from (f"ldmtorch fit --config {name}" for name in shipped_configs())
 
 
-def test_the_public_surface_is_as_pinned():
-    assert list(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+def parameters(line):
+    """The parameters in a line, with their defaults: those that may be positional, and the keywords."""
+    inside = line[line.index("(") + 1 : -1]
+    each = re.findall(r"(?:[^,()\[\]]|\([^()]*\)|\[[^\[\]]*\])+", inside)
+    each = [parameter.strip() for parameter in each]
+    star = next((index for index, parameter in enumerate(each) if parameter.startswith("*")), len(each))
+    return each[:star], set(each[star:]) - {"*"}
+
+
+def honours(new, old):
+    """Whether every use that the line `old` allowed is allowed by the line `new`."""
+    if old.startswith("ldmtorch: "):
+        return set(old.split()) <= set(new.split())
+    if "(" not in old or not new.startswith(old[: old.index("(") + 1]):
+        return new == old
+    (old_positional, old_keywords), (positional, keywords) = parameters(old), parameters(new)
+    rest = {*positional[len(old_positional) :], *keywords}
+    return (
+        positional[: len(old_positional)] == old_positional
+        and old_keywords <= rest
+        and all("=" in added or added.startswith("*") for added in rest - old_keywords)
+    )
+
+
+def unpinned():
+    pinned = set(PIN.read_text().splitlines())
+    return [line for line in surface() if line not in pinned]
+
+
+def test_every_pinned_line_still_holds():
+    current = set(surface())
+    changed = [line for line in PIN.read_text().splitlines() if line not in current]
+    assert [old for old in changed if not any(honours(new, old) for new in current)] == []
+
+
+def test_every_public_name_is_pinned():
+    assert unpinned() == []
+
+
+@pytest.mark.parametrize(
+    ("new", "holds"),
+    [
+        ("f(a, b=(1, 2), *, c=0, d=1)", True),
+        ("f(a, b=(1, 2), d=1, *, c=0)", True),
+        ("f(a, d=1, b=(1, 2), *, c=0)", False),
+        ("f(a, b=(1, 3), *, c=0)", False),
+        ("f(a, b=(1, 2), *, c=0, d)", False),
+        ("f(a, *, b=(1, 2), c=0)", False),
+        ("f(a, b=(1, 2))", False),
+        ("g(a, b=(1, 2), *, c=0)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(new, holds):
+    assert honours(new, "f(a, b=(1, 2), *, c=0)") == holds
 
 
 def test_help_and_layers_load_nothing_that_they_do_not_need():
@@ -76,4 +131,4 @@ def test_help_and_layers_load_nothing_that_they_do_not_need():
 
 
 if __name__ == "__main__":
-    print(*surface(), sep="\n")
+    PIN.write_text(PIN.read_text() + "".join(f"{line}\n" for line in unpinned()))
