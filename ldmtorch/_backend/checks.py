@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def check_tensor(name: str, value: object, *layouts: str, **sizes: int) -> None:
     """Require a floating-point tensor in one of the layouts, such as "B T D", with the sizes given."""
@@ -81,6 +83,9 @@ def no_autocast(tensor: Tensor) -> AbstractContextManager[object]:
     return nullcontext() if tensor.is_meta else torch.autocast(tensor.device.type, enabled=False)
 
 
-def widest_dtype(tensor: Tensor) -> torch.dtype:
-    """The dtype to accumulate in on the tensor's device. Apple's GPUs have no float64."""
-    return torch.float32 if tensor.device.type == "mps" else torch.float64
+def widest_dtype(place: Tensor | torch.device) -> torch.dtype:
+    """The widest float that a device, or a tensor's device, has. Some GPUs have no float64."""
+    device = place.device if isinstance(place, Tensor) else place
+    if device.type == "xpu":
+        return torch.float64 if torch.xpu.get_device_properties(device).has_fp64 else torch.float32
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64

@@ -37,6 +37,11 @@ def is_compiled(tensor: Tensor) -> bool:
     return not torch._C._are_functorch_transforms_active()
 
 
+def runs_on_cpu(tensor: Tensor) -> bool:
+    """Whether code that is no operator may hand this tensor straight to a Numba kernel."""
+    return tensor.device.type == "cpu" and is_compiled(tensor)
+
+
 def define_op(fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Register the decorated function as the CPU operator `ldmtorch::<its name>`.
 
