@@ -16,6 +16,9 @@ _UNITS = {
     "wer": "%",
     "log_likelihood": "nats a frame",
     "duration_rmse": "ms a phone",
+    "global_variance": "dB against natural speech",
+    "modulation_spectrum": "dB against natural speech",
+    "multiply_adds": "a second of speech",
 }
 
 
@@ -33,7 +36,8 @@ def _print_scores(scores: Mapping[str, Any]) -> None:
                 if isinstance(item, str):
                     print(f"{name:22}{key}: {item}")
         elif not isinstance(value, list):
-            print(f"{name:22}{'not scored' if value is None else value}")
+            shown = "not scored" if value is None else f"{value} {_UNITS.get(name, '')}"
+            print(f"{name:22}{shown}".rstrip())
 
 
 def _print_comparison(results: Mapping[str, Mapping[str, Any]], out: str) -> None:
@@ -49,6 +53,9 @@ def _test_flags(parser: argparse.ArgumentParser) -> None:
     """Score a run on its test utterances, into RUN/metrics.json."""
     _run(parser)
     parser.add_argument("--split", choices=["test", "validation"], help="use validation while you tune")
+    parser.add_argument(
+        "--natural-source", action="store_true", help="keep the recordings' F0 and aperiodicity"
+    )
 
 
 def test(**options: Any) -> None:

@@ -16,6 +16,7 @@ from ldmtorch.speech._labels.textgrid import write_textgrid
 from ldmtorch.speech._labels.transcripts import read_transcripts
 from ldmtorch.speech._metrics.distances import UtteranceScores, mel_cepstral_distortion, pool_scores, score
 from ldmtorch.speech._metrics.evaluate import evaluate
+from ldmtorch.speech._metrics.smoothing import OverSmoothing, over_smoothing
 from ldmtorch.speech._metrics.words import word_errors
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import find_audio, read_audio, write_audio
@@ -30,6 +31,7 @@ __all__ = [
     "Features",
     "Festival",
     "Labels",
+    "OverSmoothing",
     "QuestionSet",
     "Utterance",
     "UtteranceScores",
@@ -41,6 +43,7 @@ __all__ = [
     "find_audio",
     "frame_features",
     "mel_cepstral_distortion",
+    "over_smoothing",
     "pool_scores",
     "postfilter",
     "read_audio",

@@ -1,9 +1,12 @@
 """`ldmtorch test`: score a run's voice on held-out utterances."""
 
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ldmtorch._files import StrPath, write_json
@@ -11,22 +14,55 @@ from ldmtorch.errors import InputError
 from ldmtorch.models import Script
 from ldmtorch.models._generation import whole_frames
 from ldmtorch.speech import (
+    Corpus,
     Features,
     Labels,
+    OverSmoothing,
     Utterance,
+    UtteranceScores,
     mel_cepstral_distortion,
+    over_smoothing,
     pool_scores,
     score,
     vocode,
     write_audio,
 )
+from ldmtorch.training._multiply_adds import multiply_adds
 from ldmtorch.training._run import Run
 from ldmtorch.voice import Voice
 
 _FRAME_MS = 5
+_SOURCE_SCORES = ("f0_rmse", "f0_correlation", "vuv_error", "bap")
 
 
-def test(run: StrPath, *, corpus: StrPath | None = None, split: str = "test") -> dict[str, Any]:
+class _Scored(NamedTuple):
+    """What one utterance adds to the metrics."""
+
+    scores: UtteranceScores
+    frames: int
+    log_likelihood: float
+    smoothing: OverSmoothing | None
+    multiply_adds: int
+    mcd_dtw: float
+    phone_frames: np.ndarray  # [spoken phones, 2]: natural and predicted
+
+    def to_dict(self) -> dict[str, Any]:
+        row = {
+            "scores": self.scores.to_dict(),
+            "frames": self.frames,
+            "log_likelihood": _number(self.log_likelihood),
+            "mcd_dtw": _number(self.mcd_dtw),
+        }
+        if self.smoothing is not None:
+            row["global_variance"] = self.smoothing.global_variance
+            row["modulation_spectrum"] = self.smoothing.modulation_spectrum
+            row["modulation_by_frequency"] = self.smoothing.by_frequency.round(3).tolist()
+        return row
+
+
+def test(
+    run: StrPath, *, corpus: StrPath | None = None, split: str = "test", natural_source: bool = False
+) -> dict[str, Any]:
     """Score a run, and return what is written to `RUN/metrics.json`.
 
     The generated audio and the scores of each utterance go to `RUN/test/`. With `split="validation"`, for
@@ -36,59 +72,87 @@ def test(run: StrPath, *, corpus: StrPath | None = None, split: str = "test") ->
         run: the run's folder.
         corpus: where the run's corpus is now, if it has moved. The run remembers it.
         split: `"test"` or `"validation"`.
+        natural_source: keep the recording's F0, voicing and aperiodicity, as Singh (2017) does, so that PESQ
+            hears the mel-cepstra alone. The scores of what was kept are None. Everything goes to
+            `RUN/test_natural_source/` or `RUN/validation_natural_source/`.
     """
     if split not in ("test", "validation"):
         raise InputError(f"split must be 'test' or 'validation', got {split!r}")
     opened = Run(run)
-    voice, data, folder = opened.voice(), opened.corpus(corpus), opened.root / split
+    voice, data = opened.voice(), opened.corpus(corpus)
+    folder = opened.root / (f"{split}_natural_source" if natural_source else split)
     if corpus is not None:
         Run._start(opened.root, data)
     if not (names := data.splits[split]):
         raise InputError(f"{data.root}: has no {split} utterances; prepare it with --{split} N")
-    scores, utterances, phone_frames = [], {}, []
-    for name in tqdm(names, desc=f"Scoring {opened.name}", unit="utterance", delay=1):
-        utterance = data[name]
-        generated, likelihood = _with_natural_durations(voice, utterance)
-        wave = vocode(generated, voice.settings)
-        write_audio(folder / f"{name}.wav", wave, voice.sample_rate)
-        frames = utterance.labels.speech_frames
-        scores.append(score(utterance.features, generated, data.audio(name), wave, voice.settings, frames))
-        durations, distortion = _with_predicted_durations(voice, utterance)
-        phone_frames.append(durations)
-        utterances[name] = {
-            "scores": scores[-1].to_dict(),
-            "frames": len(generated.mcep),
-            "log_likelihood": _number(likelihood),
-            "mcd_dtw": _number(distortion),
-        }
-    natural, predicted = np.concatenate(phone_frames).T
+    scored = {
+        name: _score(voice, data, name, folder, natural_source)
+        for name in tqdm(names, desc=f"Scoring {opened.name}", unit="utterance", delay=1)
+    }
     history = opened.history()
-    total = {key: [u[key] for u in utterances.values()] for key in ("frames", "log_likelihood", "mcd_dtw")}
-    frames_each, likelihoods, distortions = (np.array(values, dtype=float) for values in total.values())
-    with np.errstate(all="ignore"):
-        metrics = {
-            **pool_scores(scores),
-            "log_likelihood": _number(likelihoods.sum() / frames_each.sum()),
-            "mcd_dtw": _number(np.average(distortions, weights=frames_each)),
-            "duration_rmse": _number(_FRAME_MS * np.sqrt(np.mean((natural - predicted) ** 2))),
-            "duration_correlation": _number(np.corrcoef(natural, predicted)[0, 1]),
-            "parameters": voice.model.num_parameters(),
-            "train_seconds": history[-1]["seconds"] if history else None,
-            "utterances": len(names),
-        }
-    write_json(folder / "utterances.json", utterances)
-    write_json((opened.root if split == "test" else folder) / "metrics.json", metrics)
+    metrics = {
+        **_pool(list(scored.values())),
+        "parameters": voice.model.num_parameters(),
+        "train_seconds": history[-1]["seconds"] if history else None,
+        "utterances": len(names),
+    }
+    if natural_source:
+        metrics |= dict.fromkeys(_SOURCE_SCORES)
+    write_json(folder / "utterances.json", {name: each.to_dict() for name, each in scored.items()})
+    write_json((opened.root if folder.name == "test" else folder) / "metrics.json", metrics)
     return metrics
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it from users' test modules
 
 
+def _score(voice: Voice, corpus: Corpus, name: str, folder: Path, natural_source: bool) -> _Scored:
+    """Speak one utterance into `folder`, and compare it with its recording."""
+    utterance = corpus[name]
+    natural, speech = utterance.features, utterance.labels.speech_frames
+    with torch.no_grad():
+        durations = voice.model.natural_durations(utterance)
+    generated, likelihood = _with_natural_durations(voice, utterance, durations)
+    if natural_source:
+        generated = replace(natural, mcep=generated.mcep)
+    wave = vocode(generated, voice.settings)
+    write_audio(folder / f"{name}.wav", wave, voice.sample_rate)
+    phone_frames, distortion = _with_predicted_durations(voice, utterance)
+    moves = len(natural.mcep[speech]) > 1
+    return _Scored(
+        scores=score(natural, generated, corpus.audio(name), wave, voice.settings, speech),
+        frames=len(generated),
+        log_likelihood=likelihood,
+        smoothing=over_smoothing(natural.mcep[speech], generated.mcep[speech]) if moves else None,
+        multiply_adds=multiply_adds(voice.model, Script.of(utterance), durations),
+        mcd_dtw=distortion,
+        phone_frames=phone_frames,
+    )
+
+
+def _pool(scored: list[_Scored]) -> dict[str, Any]:
+    frames = [each.frames for each in scored]
+    natural, predicted = np.concatenate([each.phone_frames for each in scored]).T
+    smoothing = [each.smoothing for each in scored if each.smoothing is not None]
+    seconds = sum(frames) * _FRAME_MS / 1000
+    with np.errstate(all="ignore"):
+        return {
+            **pool_scores(each.scores for each in scored),
+            "log_likelihood": _number(sum(each.log_likelihood for each in scored) / sum(frames)),
+            "mcd_dtw": _number(np.average([each.mcd_dtw for each in scored], weights=frames)),
+            "duration_rmse": _number(_FRAME_MS * np.sqrt(np.mean((natural - predicted) ** 2))),
+            "duration_correlation": _number(np.corrcoef(natural, predicted)[0, 1]),
+            "global_variance": _mean([each.global_variance for each in smoothing]),
+            "modulation_spectrum": _mean([each.modulation_spectrum for each in smoothing]),
+            "multiply_adds": round(sum(each.multiply_adds for each in scored) / seconds),
+        }
+
+
 @torch.no_grad()
-def _with_natural_durations(voice: Voice, utterance: Utterance) -> tuple[Features, float]:
+def _with_natural_durations(voice: Voice, utterance: Utterance, durations: Tensor) -> tuple[Features, float]:
     """The mean, and the log likelihood of the natural mel-cepstra in their own units."""
     model, size = voice.model, voice.settings.num_mcep
-    prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
+    prediction = model.predict(Script.of(utterance), durations)
     mean, std, mcep = model.feature_mean[:size], model.feature_std[:size], prediction.streams[0]
     scored = ((torch.tensor(utterance.features.mcep) - mean) / std).to(mcep.mean.dtype)
     return voice.mean_features(prediction), float(
@@ -115,3 +179,7 @@ def _with_predicted_durations(voice: Voice, utterance: Utterance) -> tuple[np.nd
 
 def _number(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
+
+
+def _mean(values: list[float]) -> float | None:
+    return sum(values) / len(values) if values else None

@@ -32,6 +32,19 @@ def _total_distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.linalg.norm(first.astype(np.float64) - second, axis=1).sum())
 
 
+def checked_mceps(reference: ArrayLike, generated: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Two finite float64 sequences `[T, M]` with one `M`, of any lengths."""
+    first, second = np.asarray(reference, np.float64), np.asarray(generated, np.float64)
+    for name, mcep in (("reference", first), ("generated", second)):
+        if mcep.ndim != 2 or not len(mcep) or mcep.shape[1] < 2 or mcep.shape[1] != first.shape[1]:
+            raise ValueError(
+                f"{name} must have shape [T, M], with frames and one M >= 2, got {list(mcep.shape)}"
+            )
+        if not np.isfinite(mcep).all():
+            raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return first, second
+
+
 def mel_cepstral_distortion(
     reference: ArrayLike, generated: ArrayLike, *, formula: Literal["merlin", "singh", "dtw"] = "merlin"
 ) -> float:
@@ -47,14 +60,7 @@ def mel_cepstral_distortion(
     """
     if formula not in ("merlin", "singh", "dtw"):
         raise ValueError(f"formula must be 'merlin', 'singh' or 'dtw', got {formula!r}")
-    first, second = np.asarray(reference, np.float64), np.asarray(generated, np.float64)
-    for name, mcep in (("reference", first), ("generated", second)):
-        if mcep.ndim != 2 or not len(mcep) or mcep.shape[1] < 2 or mcep.shape[1] != first.shape[1]:
-            raise ValueError(
-                f"{name} must have shape [T, M], with frames and one M >= 2, got {list(mcep.shape)}"
-            )
-        if not np.isfinite(mcep).all():
-            raise ValueError(f"{name} must be finite, got NaN or infinity")
+    first, second = checked_mceps(reference, generated)
     frames = len(first)
     if formula == "dtw":
         path = warp(first, second)

@@ -14,7 +14,6 @@ from ldmtorch.speech import (
     Features,
     UtteranceScores,
     VocoderSettings,
-    _pesq,
     evaluate,
     mel_cepstral_distortion,
     pool_scores,
@@ -22,6 +21,7 @@ from ldmtorch.speech import (
     word_errors,
     write_audio,
 )
+from ldmtorch.speech._metrics import pesq as _pesq
 from ldmtorch.speech._metrics.words import load_recognizer, spoken_words
 from ldmtorch.speech._signal.audio import resample
 from tests.speech.signals import sentence, vowel
