@@ -22,6 +22,7 @@ class Regression(nn.Module):
         in_features: size of a context row.
         out_features: features `D` in a frame.
         deltas: with False it predicts the statics alone, and frames are independent.
+        ramp: each prediction moves in a line within its segment. The layer then needs `durations`.
 
     >>> layer = Regression(8, 3)
     >>> layer(torch.zeros(2, 10, 8)).mean.shape
@@ -30,6 +31,7 @@ class Regression(nn.Module):
 
     target_std: Tensor
     variance_scale: Tensor
+    ramp = False  # for modules that were saved before the option existed
 
     def __init__(
         self,
@@ -37,6 +39,7 @@ class Regression(nn.Module):
         out_features: int,
         *,
         deltas: bool = True,
+        ramp: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -45,11 +48,15 @@ class Regression(nn.Module):
         self._windows = None if deltas else [[1.0]]
         shape = (3 if deltas else 1, out_features)
         self.linear = nn.Linear(in_features, shape[0] * out_features, device=device, dtype=dtype)
+        self.ramp = ramp
+        if ramp:
+            self.slope = nn.Linear(in_features, shape[0] * out_features, device=device, dtype=dtype)
         self.register_buffer("target_std", torch.ones(shape, device=device, dtype=dtype))
         self.register_buffer("variance_scale", torch.ones(out_features, device=device, dtype=dtype))
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}, deltas={self.deltas}"
+        sizes = f"in_features={self.in_features}, out_features={self.out_features}"
+        return f"{sizes}, deltas={self.deltas}, ramp={self.ramp}"
 
     def forward(
         self, context: Tensor, lengths: Tensor | None = None, *, durations: Tensor | None = None
@@ -61,10 +68,15 @@ class Regression(nn.Module):
             context = fill_padding(context, lengths)
         else:
             context = context.masked_fill(durations[..., None] == 0, 0)
-        means = self.linear(context).unflatten(-1, self.target_std.shape) * self.target_std
+        timing = Timing(context, lengths, None)
         if durations is not None:
             lengths, rows = segment_rows(durations, lengths, None)
-            means = Timing(context, lengths, rows).spread(means)
+            timing = Timing(context, lengths, rows, durations)
+        scores = timing.spread(self.linear(context))
+        if self.ramp:
+            position = timing.position(self.target_std.dtype)[..., None]
+            scores = scores + position * timing.spread(self.slope(context))
+        means = scores.unflatten(-1, self.target_std.shape) * self.target_std
         variances = (self.target_std.square() * self.variance_scale).expand_as(means)
         return Trajectory(means, variances, self._windows, lengths, validate_args=False)
 

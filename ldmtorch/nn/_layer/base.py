@@ -211,14 +211,15 @@ class SequenceLayer(nn.Module):
             durations = torch.as_tensor(durations, device=context.device)
             if not is_integer(durations) or durations.shape != (batch, size) or size == 0:
                 raise ValueError(f"durations must be long [{batch}, {size}], got {describe(durations)}")
-            lengths, rows = segment_rows(durations.long(), lengths, num_frames)
+            durations = durations.long()
+            lengths, rows = segment_rows(durations, lengths, num_frames)
             used = durations > 0
         if used is not None and not _is_tame(context):
             context = torch.where(used if context.ndim == 2 else used[..., None], context, 0)
         if self.num_states is not None:
             check_range("the state ids in context", context, 0, self.num_states - 1)
             context = context.long()
-        return Timing(context, lengths, rows)
+        return Timing(context, lengths, rows, durations)
 
     def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """The parameters that depend on the context, `[B, N, ...]`, in float32 at least."""

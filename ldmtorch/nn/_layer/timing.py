@@ -16,6 +16,7 @@ class Timing(NamedTuple):
     context: Tensor  # harmless on the rows that cover no frame
     lengths: Tensor | None
     rows: Tensor | None  # [B, T]: each frame's row, when rows are segments
+    durations: Tensor | None = None  # [B, N], likewise
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -30,10 +31,16 @@ class Timing(NamedTuple):
 
     def part(self, first: int, last: int) -> "Timing":
         """The sequences from `first` up to `last`."""
-        lengths, rows = (
-            None if values is None else values[first:last] for values in (self.lengths, self.rows)
-        )
-        return Timing(self.context[first:last], lengths, rows)
+        rest = (None if values is None else values[first:last] for values in self[1:])
+        return Timing(self.context[first:last], *rest)
+
+    def position(self, dtype: torch.dtype) -> Tensor:
+        """`[B, T]`: the middle of each frame, in a segment that runs from -1/2 to 1/2. It is 0 on padding."""
+        if self.rows is None or self.durations is None:
+            raise ValueError("ramp=True needs durations, got None")
+        ends, frames = self.durations.cumsum(1).gather(1, self.rows), self.durations.gather(1, self.rows)
+        left = ends - torch.arange(self.shape[1], device=ends.device)
+        return torch.where(left > 0, 0.5 - (left.to(dtype) - 0.5) / frames.clamp(min=1), 0)
 
     def spread(self, values: Tensor) -> Tensor:
         """Repeat values for each row, `[B, N, ...]`, over its frames."""

@@ -31,6 +31,7 @@ class LatentLayer(RecursiveLayer):
     _dynamics_name: str
     _level_name: str
     _settles: bool  # whether the level is where the state settles, rather than a plain bias
+    ramp = False  # for modules that were saved before the option existed
 
     def __init__(
         self,
@@ -50,6 +51,7 @@ class LatentLayer(RecursiveLayer):
         self.order: int = options.get("order", 2)
         self.full = options.get("transition") == "full"
         self.restart = bool(options["restart"])
+        self.ramp = bool(options["ramp"])
         self.has_initial = self.restart or bool(options["initial_state"])
         self.has_velocity = self.has_initial and self.order == 2
 
@@ -76,7 +78,16 @@ class LatentLayer(RecursiveLayer):
             self.initial_variance = variance("initial_variance", n, 0)
         if self.has_velocity:
             self.initial_velocity = self._head("initial_velocity", torch.zeros(n, device="cpu"), Link())
+        if self.ramp:
+            self.slope = self._head("slope", torch.zeros(n, device="cpu"), Link(), gain=1.0)
         self._check_tied()
+
+    def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
+        values = super()._frame_values(timing, dtype)
+        if self.ramp:
+            level, slope = values[self._level_name], values["slope"]
+            values[self._level_name] = level + slope * timing.position(slope.dtype)[..., None]
+        return values
 
     def _dynamics(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The coefficients and the bias of the recursion inside a segment."""
@@ -140,6 +151,8 @@ class LatentLayer(RecursiveLayer):
             y: `[B, T, D]`.
             mask: bool `[B, T]` or `[B, T, D]`. Where it is False, `y` is marginalised.
         """
+        if self.ramp:
+            raise ValueError("e_step needs a layer with ramp=False, got ramp=True")
         timing, data = aligned(self, context, y, lengths, durations, mask)
         if self.restart and self.num_states is not None and mask is None and is_compiled(y):
             return latent_sums.restarting_statistics(self, timing, data, self.num_states)

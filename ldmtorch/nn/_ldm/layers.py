@@ -25,6 +25,8 @@ class CriticallyDampedLDM(LatentLayer):
             second takes the state to have been at rest and adds `initial_velocity`.
         initial_state: start each sequence in that way, and run on from there. With neither option, `x` is
             0 before the first frame.
+        ramp: move the target in a line within each segment, from `target - slope / 2` at its start to
+            `target + slope / 2` at its end. The layer then needs `durations`.
         tied: names of the parameters that do not depend on the context. By default none, or with
             `latent_features`, `"loading"`, `"offset"` and `"noise_variance"`.
         variance_floor: the least variance that `m_step` gives, as a fraction of the global variance.
@@ -47,6 +49,7 @@ class CriticallyDampedLDM(LatentLayer):
         latent_features: int | None = None,
         restart: bool = False,
         initial_state: bool = False,
+        ramp: bool = False,
         tied: Sequence[str] | None = None,
         variance_floor: float = 1e-4,
         limit_growth: bool = True,
@@ -57,6 +60,7 @@ class CriticallyDampedLDM(LatentLayer):
             "latent_features": latent_features,
             "restart": restart,
             "initial_state": initial_state,
+            "ramp": ramp,
             "tied": tied,
             "variance_floor": variance_floor,
             "limit_growth": limit_growth,
@@ -106,6 +110,7 @@ class LDM(LatentLayer):
         latent_features: int | None = None,
         restart: bool = False,
         initial_state: bool = False,
+        ramp: bool = False,
         tied: Sequence[str] | None = None,
         variance_floor: float = 1e-4,
         limit_growth: bool = True,
@@ -120,6 +125,7 @@ class LDM(LatentLayer):
             "latent_features": latent_features,
             "restart": restart,
             "initial_state": initial_state,
+            "ramp": ramp,
             "tied": tied,
             "variance_floor": variance_floor,
             "limit_growth": limit_growth,
