@@ -53,9 +53,5 @@ class Transformed(SequenceDistribution):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self._mapped(self.transform.inverse(), self.base.rsample(torch.Size(sample_shape)))
 
-
-def independent(distribution: SequenceDistribution, y: Tensor) -> tuple[SequenceDistribution, Tensor]:
-    """The distribution under any transform, and `y` as that distribution sees it."""
-    if isinstance(distribution, Transformed):
-        return distribution.base, distribution.to_base(y)
-    return distribution, y
+    def independent(self, y: Tensor) -> tuple[SequenceDistribution, Tensor]:
+        return self.base, self.to_base(y)

@@ -7,8 +7,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from ldmtorch.distributions import SequenceDistribution
-from ldmtorch.distributions._transformed import Transformed
+from ldmtorch.distributions import SequenceDistribution, Transformed
 from ldmtorch.errors import InputError
 from ldmtorch.models._base import AcousticModel, Prediction, Script
 from ldmtorch.models._inputs import RATES, Inputs, timing_features

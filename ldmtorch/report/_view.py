@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ldmtorch.distributions import LinearDynamical
-from ldmtorch.distributions._transformed import independent
 from ldmtorch.models import Script
 from ldmtorch.ops import plain_torch
 from ldmtorch.speech import Utterance, VocoderSettings
@@ -64,7 +63,7 @@ class View:
     def latents(self) -> Latents | None:
         """The latent channels, if the model is an LDM."""
         scored = (torch.from_numpy(self.natural) - self._shift) / self._scale
-        ldm, y = independent(self._distribution, scored[None].to(self._distribution.mean.dtype))
+        ldm, y = self._distribution.independent(scored[None].to(self._distribution.mean.dtype))
         if not isinstance(ldm, LinearDynamical):
             return None
         return Latents(*(part[0].numpy() for part in (_target(ldm), ldm.state_mean, ldm.smooth(y).mean)))

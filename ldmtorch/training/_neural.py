@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ldmtorch._backend.checks import frame_mask
-from ldmtorch.distributions._transformed import independent
 from ldmtorch.errors import InputError
 from ldmtorch.models import NeuralModel
 from ldmtorch.models._inputs import Inputs
@@ -133,7 +132,8 @@ class NeuralSystem(System):
         model.eval()
         for utterance in _some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
             batch = move_data_to_device(self.collate([utterance]), model.feature_std.device)
-            pairs = map(independent, model(batch.inputs)[0], _targets(model, batch.features))
+            streams = zip(model(batch.inputs)[0], _targets(model, batch.features), strict=True)
+            pairs = (distribution.independent(target) for distribution, target in streams)
             errors.append([(y - stream.mean)[0] for stream, y in pairs])
         model.train(training)
         for layer, residuals in zip(model.layers, zip(*errors, strict=True), strict=True):

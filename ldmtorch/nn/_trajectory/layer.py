@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice
-from ldmtorch.distributions import SequenceDistribution, Trajectory
-from ldmtorch.distributions._transformed import Transformed
+from ldmtorch.distributions import SequenceDistribution, Trajectory, Transformed
 from ldmtorch.nn._layer.links import Link
 from ldmtorch.nn._layer.observed import ObservedLayer
 from ldmtorch.nn._trajectory import em
