@@ -14,6 +14,9 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
     said.add_argument("--text", metavar="TEXT", action="append", help="English (needs Festival); may repeat")
     parser.add_argument("--out", metavar="DIR", required=True, help="folder for the audio")
     parser.add_argument(
+        "--enhance", action="store_true", help="the best-sounding speech: natural variance, sharper formants"
+    )
+    parser.add_argument(
         "--method",
         choices=["mean", "sample", "gv", "em"],
         help="the mean (default), a sample, global-variance generation, or EM over hidden states",
@@ -26,6 +29,12 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--predict-durations", action="store_true", help="ignore the times in the labels")
     parser.add_argument(
         "--write-features", action="store_true", help="also write Merlin's .mgc, .lf0 and .bap"
+    )
+    parser.add_argument(
+        "--classes",
+        metavar="CLASS",
+        nargs="+",
+        help="import your own networks, layers or model: package.Class",
     )
 
 

@@ -38,12 +38,17 @@ class Prediction(NamedTuple):
 class AcousticModel(nn.Module, ABC):
     """Maps a script to durations, and a script with durations to a distribution over vocoder features.
 
+    A subclass of your own can be saved in a voice if `cls(**model.config())` rebuilds it.
+
     Args:
         num_features: continuous features in a frame: mel-cepstra, log F0 and aperiodicity.
         num_states: sub-phones `S` in a phone.
+
+    Attributes:
+        feature_mean, feature_std: `[num_features]`, the corpus's, by which predictions are z-scored.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str] = "custom"
     feature_mean: Tensor
     feature_std: Tensor
 
@@ -52,6 +57,16 @@ class AcousticModel(nn.Module, ABC):
         self.num_states = num_states
         self.register_buffer("feature_mean", torch.zeros(num_features))
         self.register_buffer("feature_std", torch.ones(num_features))
+
+    def standardize(self, features: Tensor) -> Tensor:
+        """Z-score `[..., C]`, the first `C` of the continuous features; `C = M` is the mel-cepstra."""
+        size = features.shape[-1]
+        return (features - self.feature_mean[:size]) / self.feature_std[:size]
+
+    def unstandardize(self, scored: Tensor) -> Tensor:
+        """The inverse of `standardize`."""
+        size = scored.shape[-1]
+        return scored * self.feature_std[:size] + self.feature_mean[:size]
 
     @abstractmethod
     def config(self) -> dict[str, Any]:

@@ -189,7 +189,7 @@ class ClusteredModel(AcousticModel):
             torch.from_numpy(np.concatenate([utterance.answers for utterance in utterances])),
         )
         matrices = [torch.from_numpy(utterance.features.to_matrix()) for utterance in utterances]
-        scaled = [(matrix[:, :-1] - self.feature_mean) / self.feature_std for matrix in matrices]
+        scaled = [self.standardize(matrix[:, :-1]) for matrix in matrices]
         widths = [stream.layer.out_features for stream in self.streams.values()]
         columns = zip(*(matrix.split(widths, dim=1) for matrix in scaled), strict=True)
         return Chains(

@@ -109,13 +109,13 @@ class NeuralModel(AcousticModel):
         count = sum(parameter.numel() for part in parts for parameter in part.parameters())
         return count + (0 if self.unmixing is None else self.unmixing.numel())
 
-    def _scale_answers(self, answers: Tensor) -> Tensor:
+    def scale_answers(self, answers: Tensor) -> Tensor:
         """Map the range that each answer had in training to Merlin's [0.01, 0.99]."""
         return 0.01 + 0.98 * ((answers - self.answer_min) / self.answer_range).clamp(0, 1)
 
     def _context(self, inputs: Inputs, memory: Memory | None = None) -> tuple[Tensor, Tensor | None, Tensor]:
         """The layers' context, the durations of its rows unless they are frames, and the voicing logits."""
-        hidden, source = self.answer_dropout(self._scale_answers(inputs.answers)), "phone"
+        hidden, source = self.answer_dropout(self.scale_answers(inputs.answers)), "phone"
         for rate, network in self.networks.items():
             rows, index = hidden.flatten(0, 1), inputs.owners(source, rate)
             timing = inputs.timing(rate).to(self.answer_min.dtype)
@@ -143,7 +143,7 @@ class NeuralModel(AcousticModel):
         return (mcep, source), logits
 
     def predict_durations(self, script: Script) -> Tensor:
-        return self.durations(self._scale_answers(script.answers)[None])[0]
+        return self.durations(self.scale_answers(script.answers)[None])[0]
 
     def natural_durations(self, utterance: Utterance) -> Tensor:
         return torch.as_tensor(utterance.labels.durations)

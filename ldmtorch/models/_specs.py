@@ -48,7 +48,11 @@ def normalize_spec(spec: Spec, argument: str) -> dict[str, Any]:
 
 
 def import_classes(specs: Iterable[Any]) -> list[type[nn.Module]]:
-    """Import the users' own classes among the values of a config. This runs their modules' code."""
+    """Import the users' own classes among the values of a config. This runs their modules' code.
+
+    Args:
+        specs: values of any kind. Those of the form `{"class_path": "package.Class", ...}` are imported.
+    """
     classes = []
     for spec in specs:
         path = spec.get("class_path") if isinstance(spec, Mapping) else None
@@ -73,7 +77,8 @@ def build_module(spec: Spec, classes: Iterable[type[nn.Module]], *sizes: int) ->
     cls = _OURS.get(path) or own.get(path) or own.get(path.rpartition(".")[2])
     if cls is None:
         raise InputError(
-            f"class_path {path}: not a class of ldmtorch's; pass it to Voice.load(..., classes=[...])"
+            f"class_path {path}: not a class of ldmtorch's; pass it to Voice.load(..., classes=[...]), "
+            "or name it with `synthesize --classes`"
         )
     try:
         return cls(*sizes, **spec["init_args"])

@@ -71,6 +71,7 @@ class TiedDurations(nn.Module):
 
     mean: Tensor
     variance: Tensor
+    variance_floor = DURATION_VARIANCE_FLOOR
 
     def __init__(self, tying: Tying, num_states: int) -> None:
         super().__init__()

@@ -9,6 +9,7 @@ from ldmtorch.speech._corpus.feature_files import (
     write_htk,
     write_merlin_features,
 )
+from ldmtorch.speech._labels.durations import whole_frames
 from ldmtorch.speech._labels.festival import Festival, text_to_labels
 from ldmtorch.speech._labels.files import collect_labels, read_labels, write_labels
 from ldmtorch.speech._labels.labels import Labels, frame_features, split_evenly
@@ -21,6 +22,7 @@ from ldmtorch.speech._metrics.words import word_errors
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import find_audio, read_audio, write_audio
 from ldmtorch.speech._signal.cepstrum import postfilter, spectral_envelope
+from ldmtorch.speech._signal.enhancement import Enhancement
 from ldmtorch.speech._signal.features import Features, VocoderSettings
 from ldmtorch.speech._signal.stream import vocode_stream
 from ldmtorch.speech._signal.vocoder import analyze, vocode
@@ -28,6 +30,7 @@ from ldmtorch.speech._signal.vocoder import analyze, vocode
 __all__ = [
     "Corpus",
     "CorpusStatistics",
+    "Enhancement",
     "Features",
     "Festival",
     "Labels",
@@ -57,6 +60,7 @@ __all__ = [
     "text_to_labels",
     "vocode",
     "vocode_stream",
+    "whole_frames",
     "word_errors",
     "write_audio",
     "write_htk",

@@ -13,7 +13,7 @@ from ldmtorch._files import locked, write_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
 from ldmtorch.training._run import HEADER, Run
-from ldmtorch.voice._storage import VOICE_FILE
+from ldmtorch.voice import VOICE_FILE
 
 # Settings that may differ when a run resumes, since they do not change its result.
 _INCIDENTAL = ("data.root", "data.num_workers", "trainer.enable_progress_bar", "trainer.enable_model_summary")

@@ -26,8 +26,7 @@ from ldmtorch.training._data import CorpusDataModule
 from ldmtorch.training._recorder import AtomicCheckpointIO, Recorder
 from ldmtorch.training._run import Run
 from ldmtorch.training._system import System
-from ldmtorch.voice import Voice
-from ldmtorch.voice._storage import VOICE_FILE
+from ldmtorch.voice import VOICE_FILE, Voice
 
 
 def fit(

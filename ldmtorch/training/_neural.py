@@ -11,9 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ldmtorch._backend.checks import frame_mask
 from ldmtorch.errors import InputError
-from ldmtorch.models import NeuralModel
-from ldmtorch.models._inputs import Inputs
-from ldmtorch.models._specs import import_classes
+from ldmtorch.models import Inputs, NeuralModel, import_classes
 from ldmtorch.nn import Regression
 from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.speech._metrics.distances import _MERLIN_DB
@@ -189,7 +187,7 @@ class NeuralSystem(System):
             return total / lengths.sum()
 
     def _duration_loss(self, inputs: Inputs) -> Tensor:
-        expected = self.model.durations(self.model._scale_answers(inputs.answers))
+        expected = self.model.durations(self.model.scale_answers(inputs.answers))
         deviance = self.model.durations.deviance(expected, inputs.durations.float()).mean(2)
         return (deviance * frame_mask(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
 

@@ -8,9 +8,7 @@ from typing import Any
 from ldmtorch._files import CORPUS_HEADER, StrPath, check_format, read_json, read_text, write_json
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
-from ldmtorch.voice import Voice
-from ldmtorch.voice._storage import VOICE_FILE
-from ldmtorch.voice._synthesize import open_voice
+from ldmtorch.voice import VOICE_FILE, Voice, open_voice
 
 FORMAT_VERSION = 1
 HEADER = "run.json"

@@ -12,7 +12,6 @@ from tqdm import tqdm
 from ldmtorch._files import StrPath, write_json
 from ldmtorch.errors import InputError
 from ldmtorch.models import Script
-from ldmtorch.models._generation import whole_frames
 from ldmtorch.speech import (
     Corpus,
     Features,
@@ -25,6 +24,7 @@ from ldmtorch.speech import (
     pool_scores,
     score,
     vocode,
+    whole_frames,
     write_audio,
 )
 from ldmtorch.training._multiply_adds import multiply_adds
@@ -165,7 +165,7 @@ def _with_predicted_durations(voice: Voice, utterance: Utterance) -> tuple[np.nd
     """Natural and predicted frames `[phones, 2]` of the spoken phones, and the DTW distortion."""
     model, labels, script = voice.model, utterance.labels, Script.of(utterance)
     expected = model.predict_durations(script)
-    durations = whole_frames(expected, 1.0, keep_phones=True)
+    durations = torch.from_numpy(whole_frames(expected.numpy()))
     generated = voice.mean_features(model.predict(script, durations)).mcep
     generated = generated[Labels(labels.contexts, durations.numpy()).speech_frames]
     natural = utterance.features.mcep[labels.speech_frames]

@@ -1,7 +1,33 @@
 """A voice from end to end: preparing and aligning recordings, and speaking with what was trained."""
 
-from ldmtorch.preparation import AlignmentResult, align, prepare
-from ldmtorch.voice._synthesize import synthesize
-from ldmtorch.voice._voice import Voice
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["AlignmentResult", "Voice", "align", "prepare", "synthesize"]
+if TYPE_CHECKING:
+    from ldmtorch.preparation import AlignmentResult, align, prepare
+    from ldmtorch.voice._storage import VOICE_FILE
+    from ldmtorch.voice._synthesize import synthesize
+    from ldmtorch.voice._voice import Voice, open_voice
+
+__all__ = ["VOICE_FILE", "AlignmentResult", "Voice", "align", "open_voice", "prepare", "synthesize"]
+
+# Each name is imported on first use, so that an exported voice speaks without torch.
+_HOMES = {
+    "AlignmentResult": "ldmtorch.preparation",
+    "VOICE_FILE": "ldmtorch.voice._storage",
+    "Voice": "ldmtorch.voice._voice",
+    "align": "ldmtorch.preparation",
+    "open_voice": "ldmtorch.voice._voice",
+    "prepare": "ldmtorch.preparation",
+    "synthesize": "ldmtorch.voice._synthesize",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

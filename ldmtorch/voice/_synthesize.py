@@ -6,32 +6,24 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ldmtorch._config_files import read_config
 from ldmtorch._files import StrPath, read_json, write_json
 from ldmtorch.errors import InputError
-from ldmtorch.models._specs import import_classes
 from ldmtorch.speech import Labels, collect_labels, vocode, write_audio, write_merlin_features
-from ldmtorch.voice._voice import Voice
+from ldmtorch.voice._speaker import Speaker
 
 _SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
 _WRITTEN = ".synthesized.json"
 
 
-def open_voice(path: StrPath) -> Voice:
-    """Load a voice file, or a run's voice with the classes that the run's own config names."""
-    config = Path(path) / "config.yaml"
-    options = read_config(config).get("model", {}).get("init_args", {}) if config.is_file() else {}
-    return Voice.load(path, classes=import_classes(options.values()))
-
-
 def synthesize(
-    voice: Voice | StrPath,
+    voice: Speaker | StrPath,
     out: StrPath,
     *,
     labels: StrPath | None = None,
     text: str | Sequence[str] | Mapping[str, str] | None = None,
     predict_durations: bool = False,
     write_features: bool = False,
+    classes: Sequence[Any] = (),
     **options: Any,
 ) -> list[Path]:
     """Write one `.wav` for each utterance, and return their paths.
@@ -45,6 +37,7 @@ def synthesize(
         text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), or sentences by name.
         predict_durations: ignore the times in the labels.
         write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
+        classes: those of `open_voice`, for a voice that was trained with classes of your own.
         options: those of `Voice.generate`.
     """
     utterances: Mapping[str, str | Labels]
@@ -57,8 +50,8 @@ def synthesize(
     else:
         texts = [text] if isinstance(text, str) else list(text or ())
         utterances = {f"speech_{n:03}" if len(texts) > 1 else "speech": s for n, s in enumerate(texts, 1)}
-    if not isinstance(voice, Voice):
-        voice = open_voice(voice)
+    if not isinstance(voice, Speaker):
+        voice = _open(voice, classes)
     _reserve(Path(out), utterances, _SUFFIXES if write_features else _SUFFIXES[:1])
     written, problems = [], dict[str, list[str]]()
     for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1):
@@ -73,11 +66,18 @@ def synthesize(
             problems.setdefault(str(error), []).append(name)
             continue
         written.append(Path(out) / f"{name}.wav")
-        write_audio(written[-1], vocode(generated, voice.settings), voice.sample_rate)
+        wave = vocode(generated, voice.settings, limit=bool(options.get("enhance")))
+        write_audio(written[-1], wave, voice.sample_rate)
         if write_features:
             write_merlin_features(Path(out) / name, generated)
     InputError.raise_any(f"{', '.join(names)}: {cause}" for cause, names in problems.items())
     return written
+
+
+def _open(path: StrPath, classes: Sequence[Any]) -> Speaker:
+    from ldmtorch.voice._voice import open_voice  # here, since an exported voice speaks without torch
+
+    return open_voice(path, classes=classes)
 
 
 def _reserve(out: Path, names: Iterable[str], suffixes: Sequence[str]) -> None:

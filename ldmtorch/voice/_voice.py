@@ -3,9 +3,11 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from functools import cached_property
-from typing import Any, Literal, get_args
+from pathlib import Path
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -13,21 +15,22 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ldmtorch import speech
+from ldmtorch._config_files import read_config
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.models import AcousticModel, ClusteredModel, NeuralModel, Prediction, Script
-from ldmtorch.models._generation import sample, whole_frames, with_global_variance
-from ldmtorch.speech import Corpus, Features, Festival, Labels, QuestionSet, VocoderSettings
-from ldmtorch.voice._storage import read_voice, write_voice
-from ldmtorch.voice._text import label_text, respell_silence
+from ldmtorch.models import AcousticModel, Prediction, Script, import_classes
+from ldmtorch.speech import Corpus, Enhancement, Features, Labels, QuestionSet, VocoderSettings
+from ldmtorch.voice._calibration import calibrate, corpus_scripts, stand_in_scripts
+from ldmtorch.voice._generation import sample, with_global_variance
+from ldmtorch.voice._speaker import Plan, Speaker
+from ldmtorch.voice._storage import describe_model, read_voice, rebuild_model, write_voice
 
 Method = Literal["mean", "sample", "gv", "em"]
 
 _EM_ITERATIONS = 5
-_MAX_FRAMES = 200 * 60 * 30
 
 
-class Voice:
+class Voice(Speaker):
     """An acoustic model with all that it needs to speak. Get one from `Voice.load`.
 
     Attributes:
@@ -36,6 +39,8 @@ class Voice:
         questions: what turns labels into the model's input.
         phones: the phones heard in training.
     """
+
+    _corpus_scripts: Sequence[Script] = ()
 
     def __init__(
         self,
@@ -53,7 +58,9 @@ class Voice:
     def from_corpus(cls, model: AcousticModel, corpus: Corpus) -> "Voice":
         """The voice of a copy of `model`, which was trained on `corpus`."""
         spread = np.stack([corpus.statistics.gv_mean, corpus.statistics.gv_variance])
-        return cls(deepcopy(model), corpus.settings, corpus.questions, corpus.phones, torch.tensor(spread))
+        voice = cls(deepcopy(model), corpus.settings, corpus.questions, corpus.phones, torch.tensor(spread))
+        voice._corpus_scripts = corpus_scripts(corpus)
+        return voice
 
     @classmethod
     def load(cls, path: StrPath, *, classes: Sequence[type[nn.Module]] = ()) -> "Voice":
@@ -61,49 +68,68 @@ class Voice:
 
         Args:
             path: the file or folder.
-            classes: networks or layers of your own that the voice was trained with.
+            classes: the networks, layers or acoustic model of your own that the voice was trained with.
         """
         header, tensors = read_voice(path)
         try:
-            model: AcousticModel
-            with torch.random.fork_rng(devices=[]):
-                if header["kind"] == NeuralModel.kind:
-                    model = NeuralModel(**header["model"], classes=classes)
-                else:
-                    model = ClusteredModel(**header["model"])
             spread = tensors.pop("global_variance")
-            model.load_state_dict({name.removeprefix("model."): value for name, value in tensors.items()})
+            state = {name.removeprefix("model."): value for name, value in tensors.items()}
+            model = rebuild_model(header, state, classes)
             settings = VocoderSettings.from_dict(header["vocoder"])
-            return cls(model, settings, QuestionSet.from_text(header["questions"]), header["phones"], spread)
+            voice = cls(model, settings, QuestionSet.from_text(header["questions"]), header["phones"], spread)
+            if "enhancement" in header:
+                voice.enhancement = Enhancement.from_dict(header["enhancement"])
+                if len(voice.enhancement.scale) != settings.num_mcep:
+                    raise ValueError("its enhancement has the wrong size")
+            return voice
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{path}: a damaged voice ({' '.join(repr(error).split())[:200]})") from None
+            raise InputError(f"{path}: a damaged voice ({_one_line(error)})") from None
 
     def save(self, path: StrPath) -> None:
         """Write the voice as one self-contained file."""
         header = {
-            "kind": self.model.kind,
-            "model": self.model.config(),
+            **describe_model(self.model),
             "vocoder": self.settings.to_dict(),
             "questions": self.questions.to_text(),
             "phones": sorted(self.phones),
         }
+        try:
+            header["enhancement"] = self.enhancement.to_dict()
+        except Exception as error:  # A user's model can fail in any way, and its weights must not be lost.
+            message = f"{path}: saved, but the model failed to speak ({_one_line(error)})"
+            warnings.warn(message, InputWarning, stacklevel=2)
         tensors = {f"model.{name}": value for name, value in self.model.state_dict().items()}
         write_voice(path, header, {**tensors, "global_variance": self._global_variance})
 
-    @property
-    def sample_rate(self) -> int:
-        """Samples a second of the audio that the voice makes."""
-        return self.settings.sample_rate
+    @staticmethod
+    def check_storable(model: AcousticModel) -> None:
+        """Raise an `InputError` unless a voice with `model` can be saved and loaded again."""
+        name = type(model).__name__
+        if not isinstance(model, AcousticModel):
+            raise InputError(f"the model must be an ldmtorch.models.AcousticModel, got {name}")
+        header, state = describe_model(model), model.state_dict()
+        if others := [key for key, value in state.items() if not isinstance(value, Tensor)]:
+            raise InputError(f"{name}.state_dict() must hold only tensors, and {others[0]} is not one")
+        try:
+            rebuild_model(header, state, list(dict.fromkeys(map(type, model.modules()))))
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{name} could not be loaded from a voice: {name}(**model.config()) must build a model that "
+                f"accepts its state_dict ({_one_line(error)})"
+            ) from None
 
     @cached_property
-    def _festival(self) -> Festival:
-        return Festival()
+    def num_states(self) -> int:  # type: ignore[override]
+        """Sub-phones in a phone."""
+        return self.model.num_states
 
-    def speak(self, text: str | Labels, **options: Any) -> NDArray[np.float64]:
-        """The waveform of English `text` (needs Festival) or of labels, with the options of `generate`."""
-        return speech.vocode(self.generate(text, **options), self.settings)
+    @cached_property
+    def enhancement(self) -> Enhancement:  # type: ignore[override]
+        """What `enhance=True` applies. A voice that was stored without it measures it on first use."""
+        scripts = self._corpus_scripts or stand_in_scripts(self.questions, self.phones)
+        return calibrate(self.model, scripts, self._global_variance[0].numpy())
 
     def generate(
         self,
@@ -115,6 +141,7 @@ class Voice:
         postfilter: bool = False,
         rho: float | None = None,
         seed: int = 0,
+        enhance: bool = False,
     ) -> Features:
         """The vocoder features of `text` or labels. Labels that have times keep them.
 
@@ -127,6 +154,7 @@ class Voice:
             postfilter: sharpen the formants with Merlin's post-filter.
             rho: for an LDM that restarts, a segment opens at `rho * initial_mean + (1 - rho) * last state`.
             seed: of a sample.
+            enhance: the best-sounding speech: the mean with natural variance and sharper formants.
         """
         if method not in get_args(Method):
             raise InputError(f"method must be one of {', '.join(get_args(Method))}, got {method!r}")
@@ -134,7 +162,13 @@ class Voice:
             raise InputError(f"noise_scale must be 0 or more, got {noise_scale}")
         if rho is not None and (method == "em" or not 0 <= rho <= 1):
             raise InputError(f"rho must be from 0 to 1, and does not go with method 'em'; got {rho}")
-        labels, script, durations = self._plan(text, rate)
+        self._check_filters(postfilter, enhance)
+        if enhance and method in ("sample", "gv"):
+            raise InputError(
+                f"enhance restores the variance that the mean lacks; method {method!r} has it already"
+            )
+        plan = self._plan(text, rate)
+        script, durations = _model_inputs(plan)
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             if method == "em":
@@ -143,70 +177,79 @@ class Voice:
                 prediction = self.model.predict(script, durations, rho=rho)
             parts = [sample(s, noise_scale) if method == "sample" else s.mean for s in prediction.streams]
             if method == "gv":
-                frames = Labels(labels.contexts, durations.numpy()).speech_frames
-                scale = self.model.feature_std[: parts[0].shape[-1]].square()
-                mean, variance = self._global_variance.to(scale.dtype)
-                # Few utterances give too small a spread, and one gives none.
-                variance = variance.maximum((0.05 * mean).square()).clamp(min=1e-20)
-                parts[0] = with_global_variance(
-                    prediction.streams[0], frames, mean / scale, variance / scale**2
-                )
-        return self._features(torch.cat([*parts, prediction.voicing[..., None]], dim=-1)[0], postfilter)
+                parts[0] = self._with_global_variance(prediction, plan.labels.speech_frames)
+        scored = torch.cat([*parts, prediction.voicing[..., None]], dim=-1)[0]
+        return self._features(self._matrix(scored), postfilter, enhance)
 
     def mean_features(self, prediction: Prediction) -> Features:
         """The mean of what `model.predict` returned, in the vocoder's units."""
         parts = [*(stream.mean for stream in prediction.streams), prediction.voicing[..., None]]
-        return self._features(torch.cat(parts, dim=-1)[0], postfilter=False)
+        return self._features(self._matrix(torch.cat(parts, dim=-1)[0]))
 
     def stream(
-        self, text: str | Labels, *, rate: float = 1.0, postfilter: bool = False
+        self, text: str | Labels, *, rate: float = 1.0, postfilter: bool = False, enhance: bool = False
     ) -> Iterator[NDArray[np.float64]]:
         """Yield the waveform of the mean in chunks, as the model reaches each phone.
 
-        The model must be causal: an AR-HMM or LDM, under trees or under networks that do not look ahead.
+        The layers must be AR-HMMs or LDMs, and a network that runs on frames must not look ahead.
+        The options are those of `generate`.
         """
-        _, script, durations = self._plan(text, rate)
-        chunks = self.model.stream(script, durations)
-        return speech.vocode_stream((self._features(c, postfilter) for c in chunks if len(c)), self.settings)
+        self._check_filters(postfilter, enhance)
+        chunks = self.model.stream(*_model_inputs(self._plan(text, rate)))
+        features = (self._features(self._matrix(c), postfilter, enhance) for c in chunks if len(c))
+        return speech.vocode_stream(features, self.settings, limit=enhance)
 
-    def _features(self, scored: Tensor, postfilter: bool) -> Features:
-        matrix = scored.detach().float().clone()
-        matrix[:, :-1] = matrix[:, :-1] * self.model.feature_std + self.model.feature_mean
-        size = self.settings.num_mcep
-        if postfilter:
-            matrix[:, :size] = torch.as_tensor(speech.postfilter(matrix[:, :size].numpy(), self.settings))
-        return Features.from_matrix(matrix.numpy(), self.settings)
+    def _with_global_variance(self, prediction: Prediction, frames: slice) -> Tensor:
+        scale = self.model.feature_std[: self.settings.num_mcep].square()
+        mean, variance = self._global_variance.to(scale.dtype)
+        # Few utterances give too small a spread, and one gives none.
+        variance = variance.maximum((0.05 * mean).square()).clamp(min=1e-20)
+        return with_global_variance(prediction.streams[0], frames, mean / scale, variance / scale**2)
+
+    def _matrix(self, scored: Tensor) -> np.ndarray:
+        """Frames `[T, D + 1]`, z-scored and with voicing last, in the vocoder's units."""
+        scored = scored.detach().float()
+        return torch.cat([self.model.unstandardize(scored[:, :-1]), scored[:, -1:]], dim=1).float().numpy()
 
     @torch.no_grad()
-    def _plan(self, text: str | Labels, rate: float) -> tuple[Labels, Script, Tensor]:
-        """The labels of `text`, their script, and the frames in each sub-phone."""
-        if not 0.1 <= rate <= 10:
-            raise InputError(f"rate must be from 0.1 to 10, got {rate}")
-        if not isinstance(text, str | Labels):
-            raise InputError(f"text must be a str or Labels, got {type(text).__name__}")
-        labels = label_text(self._festival, text, self.phones) if isinstance(text, str) else text
-        labels = respell_silence(labels, self.phones)
-        spoken = (phone for phone, silent in zip(labels.phones, labels.is_silence, strict=True) if not silent)
-        if unknown := sorted(set(spoken) - self.phones):
-            raise InputError(
-                f"unknown phone {', '.join(map(repr, unknown))}: the voice was not trained on it"
-            )
-        script = Script(tuple(labels.phones), torch.as_tensor(self.questions.answer(labels.contexts)))
-        if self.questions.numeric.any() and (script.answers[:, self.questions.numeric] == -1).all():
-            message = (
-                "these labels answer none of the voice's numeric questions; are they spelt as in training?"
-            )
-            warnings.warn(message, InputWarning, stacklevel=4)
-        given = None if labels.durations is None else torch.as_tensor(labels.durations).double()
-        if given is not None and given.shape[1] == self.model.num_states:
-            expected = given
-        else:
-            expected = self.model.predict_durations(script).double().clamp(min=1e-3)
-            if given is not None:
-                expected *= given.sum(1, keepdim=True) / expected.sum(1, keepdim=True)
-        durations = whole_frames(expected, rate, keep_phones=given is None)
-        if not 0 < durations.sum() <= _MAX_FRAMES:
-            raise InputError(
-                f"{durations.sum() / 200:.0f} s of speech; an utterance must last up to 30 minutes"
-            )
-        return labels, script, durations
+    def _expected_durations(self, phones: tuple[str, ...], answers: np.ndarray) -> np.ndarray:
+        return self.model.predict_durations(Script(phones, torch.as_tensor(answers))).double().numpy()
+
+
+def _model_inputs(plan: Plan) -> tuple[Script, Tensor]:
+    return Script(plan.labels.phones, torch.as_tensor(plan.answers)), torch.from_numpy(plan.durations)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(repr(error).split())[:200]
+
+
+def open_voice(path: StrPath, *, classes: Sequence[type[nn.Module] | str] = ()) -> Voice:
+    """Load a voice file, or a run's voice with the classes that the run's own `config.yaml` names.
+
+    Unlike `Voice.load`, this imports those classes' modules, as `fit` did: use it on runs that you trust.
+
+    Args:
+        path: the file or folder.
+        classes: more classes of your own, or their paths, such as `"my_package.MyModel"`.
+    """
+    own = [cls for cls in classes if not isinstance(cls, str)]
+    own += import_classes({"class_path": cls} for cls in classes if isinstance(cls, str))
+    if (config := Path(path) / "config.yaml").is_file():
+        system = read_config(config).get("model", {})
+        own += import_classes(system.get("init_args", {}).values())
+        if not str(system.get("class_path", "ldmtorch.")).startswith("ldmtorch."):
+            own += _classes_beside(system)
+    return Voice.load(path, classes=own)
+
+
+def _classes_beside(system: dict) -> list[type[nn.Module]]:
+    """Every module class that exists once a user's `System` is imported: its model's are among them."""
+    # A System that only changes the loss leaves a voice that needs none of its code.
+    with suppress(InputError):
+        import_classes([system])
+    found, waiting = [], list(nn.Module.__subclasses__())
+    while waiting:
+        found.append(cls := waiting.pop())
+        waiting += cls.__subclasses__()
+    return [cls for cls in found if cls.__module__.partition(".")[0] not in ("torch", "ldmtorch")]

@@ -73,6 +73,10 @@ def postfilter(mcep: ArrayLike, settings: VocoderSettings, strength: float = 1.4
     plain = _as_mcep(mcep, settings)
     sharp = plain.copy()
     sharp[:, 2:] *= strength
-    before, after = (np.trapezoid(spectral_envelope(each, settings), axis=1) for each in (plain, sharp))
-    sharp[:, 0] += np.log(before / after) / 2
-    return sharp
+    return with_energy_of(plain, sharp, settings)
+
+
+def with_energy_of(model: ArrayLike, mcep: np.ndarray, settings: VocoderSettings) -> np.ndarray:
+    """`mcep` [T, M], with c0 set so that each frame has the energy of that frame of `model`."""
+    before, after = (np.trapezoid(spectral_envelope(each, settings), axis=1) for each in (model, mcep))
+    return np.column_stack([mcep[:, 0] + np.log(before / after) / 2, mcep[:, 1:]])

@@ -11,10 +11,12 @@ import numpy as np
 
 from ldmtorch.speech._signal.audio import fit_samples
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Features, VocoderSettings, check_features
+from ldmtorch.speech._signal.limiter import limit_stream
 from ldmtorch.speech._signal.vocoder import FULL_SCALE, world_parameters
 
 _UNVOICED_PULSE_HZ = 500.0
 _BLOCK_FRAMES = 100
+_FIRST_BLOCK_FRAMES = 20  # a listener is waiting for these
 _PULSE = np.dtype([("sample", np.int64), ("delay", np.float64), ("voiced", bool)])
 
 
@@ -110,22 +112,31 @@ class _Synthesizer:
         return finished / FULL_SCALE
 
 
-def vocode_stream(chunks: Iterable[Features], settings: VocoderSettings) -> Iterator[np.ndarray]:
+def vocode_stream(
+    chunks: Iterable[Features], settings: VocoderSettings, *, limit: bool = False
+) -> Iterator[np.ndarray]:
     """Synthesize float64 audio while features arrive, in constant memory, with no joins to hear.
 
     Audio trails the frames by one frame, one pitch period and half a transform: about 40 ms at 16 kHz.
     In total it is as long as `vocode`'s, and sounds the same; its noise and pitch phase differ.
+    `limit` is as in `vocode`, and adds 10 ms to the delay.
 
     >>> frames = Features(np.zeros((20, 60)), np.full(20, 5.0), np.ones(20, bool), np.full((20, 1), -20.0))
     >>> sum(len(audio) for audio in vocode_stream([frames, frames], VocoderSettings()))
     3200
     """
+    audio = _vocode_chunks(chunks, settings)
+    return limit_stream(audio, settings.sample_rate) if limit else audio
+
+
+def _vocode_chunks(chunks: Iterable[Features], settings: VocoderSettings) -> Iterator[np.ndarray]:
     synthesizer, frames, samples, last = _Synthesizer(settings), 0, 0, None
     for chunk in chunks:
         check_features(chunk, settings, "chunk")
         frames += len(chunk)
-        for start in range(0, len(chunk), _BLOCK_FRAMES):
-            last = chunk[start : start + _BLOCK_FRAMES]
+        block = _BLOCK_FRAMES if samples else _FIRST_BLOCK_FRAMES
+        for start in range(0, len(chunk), block):
+            last = chunk[start : start + block]
             if len(audio := synthesizer.push(last)):
                 samples += len(audio)
                 yield audio

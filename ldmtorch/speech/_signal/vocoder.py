@@ -19,6 +19,7 @@ from ldmtorch.speech._signal.features import (
     check_features,
     interpolate_log_f0,
 )
+from ldmtorch.speech._signal.limiter import limit_peaks
 
 FULL_SCALE = 32768.0
 _FRAME_MS = 1000 / FRAMES_PER_SECOND
@@ -95,8 +96,11 @@ def world_parameters(features: Features, settings: VocoderSettings) -> tuple[np.
     return np.exp(log_f0) * features.voiced, power, aperiodicity
 
 
-def vocode(features: Features, settings: VocoderSettings) -> np.ndarray:
-    """Synthesize float64 samples, 5 ms for each frame. Full scale is 1; peaks are not clipped."""
+def vocode(features: Features, settings: VocoderSettings, *, limit: bool = False) -> np.ndarray:
+    """Synthesize float64 samples, 5 ms for each frame. Full scale is 1.
+
+    Peaks may exceed it. With `limit` they do not: the level dips smoothly for 10 ms around such a peak.
+    """
     check_features(features, settings)
     if not len(features):
         return np.zeros(0)
@@ -104,4 +108,5 @@ def vocode(features: Features, settings: VocoderSettings) -> np.ndarray:
     padded = features[np.arange(len(features) + 2).clip(max=len(features) - 1)]
     f0, power, aperiodicity = world_parameters(padded, settings)
     wave = pyworld.synthesize(f0, power, aperiodicity, settings.sample_rate, _FRAME_MS)
-    return wave[: settings.num_samples(len(features))] / FULL_SCALE
+    wave = wave[: settings.num_samples(len(features))] / FULL_SCALE
+    return limit_peaks(wave, settings.sample_rate) if limit else wave

@@ -4,11 +4,12 @@ import torch
 from scipy.optimize import brentq
 
 from ldmtorch.distributions import Trajectory
-from ldmtorch.models._generation import sample, whole_frames, with_global_variance
+from ldmtorch.speech import whole_frames
+from ldmtorch.voice._generation import sample, with_global_variance
 
 
 def test_rounding_keeps_the_total_and_follows_the_rate():
-    expected = torch.full((20, 5), 1.4)
+    expected = np.full((20, 5), 1.4)
     assert whole_frames(expected, 1.0, keep_phones=True).sum() == 140
     assert whole_frames(expected, 2.0, keep_phones=True).sum() == 70
     assert whole_frames(expected, 10.0, keep_phones=True).sum(1).min() == 1

@@ -1,4 +1,4 @@
-"""From a predicted distribution to one trajectory, and from expected durations to whole frames."""
+"""From a predicted distribution to one trajectory."""
 
 import torch
 from torch import Tensor
@@ -8,18 +8,6 @@ from ldmtorch.distributions import SequenceDistribution
 _GV_ITERATIONS = 30
 # Toda and Tokuda (2007) weigh the likelihood by the ratio of the two densities' dimensions.
 _GV_WINDOWS = 3
-
-
-def whole_frames(expected: Tensor, rate: float, *, keep_phones: bool) -> Tensor:
-    """Round durations `[P, S]` at speaking `rate`, carrying the remainders on.
-
-    With `keep_phones`, a phone that would vanish gets one frame.
-    """
-    ends = (expected.double() / rate).flatten().cumsum(0).round().long()
-    frames = ends.diff(prepend=ends.new_zeros(1)).view_as(expected)
-    if keep_phones:
-        frames[frames.sum(1) == 0, expected.shape[1] // 2] = 1
-    return frames
 
 
 def sample(distribution: SequenceDistribution, noise_scale: float) -> Tensor:
