@@ -11,7 +11,8 @@ from benchmarks import jobs
 from benchmarks.measure import Stopwatch, Table, figures
 from ldmtorch._backend.block import SEQUENCES, as_block, as_lanes
 from ldmtorch._backend.matrix import new_lanes
-from ldmtorch.ops._kalman import joint_sensor, joint_steps
+from ldmtorch.ops._kalman.joint import sensor as joint_sensor
+from ldmtorch.ops._kalman.joint import steps as joint_steps
 
 REPEATS = 2_000
 STEPS = ["D features to n", "update", "undoing the update", "smoothed covariance"]

@@ -8,7 +8,7 @@ from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_work
-from ldmtorch.ops._kalman import channel_kernel
+from ldmtorch.ops._kalman.channel import damped_kernel
 
 
 def damped_recursion(
@@ -58,7 +58,7 @@ def _damped_recursion(phi: Tensor, target: Tensor, initial: Tensor, lengths: Ten
     counts = as_lengths(lengths, phi.shape[1])
     out = new_output(phi, counts)
     arrays = as_broadcast_array(phi), as_broadcast_array(target), as_array(initial), counts, out.numpy()
-    run_parallel(channel_kernel.damped_recursion, lane_work(counts, phi.shape[2], 10), *arrays)
+    run_parallel(damped_kernel.damped_recursion, lane_work(counts, phi.shape[2], 10), *arrays)
     return out
 
 
@@ -70,7 +70,7 @@ def _damped_recursion_gradient(
     outs = [new_output(phi, counts), new_output(target, counts), initial.new_empty(initial.shape)]
     arrays = [*map(as_broadcast_array, (grad, phi, target)), as_array(initial), counts]
     arrays += [out.numpy() for out in outs]
-    run_parallel(channel_kernel.damped_recursion_gradient, lane_work(counts, phi.shape[2], 25), *arrays)
+    run_parallel(damped_kernel.damped_recursion_gradient, lane_work(counts, phi.shape[2], 25), *arrays)
     return outs
 
 

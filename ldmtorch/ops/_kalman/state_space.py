@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import is_compiled
-from ldmtorch.ops._kalman import channel, joint
+from ldmtorch.ops._kalman.channel import operators as channel
 from ldmtorch.ops._kalman.damped import damped_transition
+from ldmtorch.ops._kalman.joint import operators as joint
 
 Transition = Literal["diagonal", "full", "critically_damped"]
 

@@ -1,4 +1,4 @@
-"""Kalman kernels for coupled channels. `joint_steps` has the algebra and the names.
+"""Kalman kernels for coupled channels. `steps` has the algebra and the names.
 
 A task is a group of sequences, one in each lane, longest first. `groups` lists them and `lengths` gives their
 frames, both `[G, SEQUENCES]` and -1 in a spare lane. After a sequence ends, its lane runs on with no dynamics
@@ -27,9 +27,9 @@ from ldmtorch._backend.matrix import (
     zero,
 )
 from ldmtorch._backend.simd import log
-from ldmtorch.ops._kalman import joint_sensor as at
-from ldmtorch.ops._kalman.joint_sensor import collapse, factor, forget, has_changed, score, unpack
-from ldmtorch.ops._kalman.joint_steps import (
+from ldmtorch.ops._kalman.joint import sensor as at
+from ldmtorch.ops._kalman.joint.sensor import collapse, factor, forget, has_changed, score, unpack
+from ldmtorch.ops._kalman.joint.steps import (
     advance,
     coupling,
     entry_rows,

@@ -12,7 +12,7 @@ from torch import Tensor
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_sums, lane_work
-from ldmtorch.ops._kalman import channel_kernel
+from ldmtorch.ops._kalman.channel import kernel
 from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._kalman.scan import ScanFilter
 
@@ -32,12 +32,13 @@ def channel_log_likelihood(
     inputs = y, coefficients, bias, state_variance, noise_variance, initial_mean, initial_variance, mask
     sums = lane_sums(y)
     _run(
-        channel_kernel.log_likelihood,
+        kernel.log_likelihood,
         20,
         inputs,
         as_lengths(lengths, y.shape[1]),
         damped,
         sums.numpy().ravel(),
+        np.empty((0, 0, 0)),
     )
     return sums.sum(1).to(y.dtype)
 
@@ -53,7 +54,7 @@ def _channel_log_likelihood_gradient(
     outs = [new_output(tensor, counts) for tensor in inputs[:5]]
     outs += [tensor.new_empty(tensor.shape) for tensor in inputs[5:7]]
     arrays = [out.numpy() for out in outs]
-    _run(channel_kernel.log_likelihood_gradient, 70, inputs, counts, damped, as_array(grad), *arrays)
+    _run(kernel.log_likelihood_gradient, 70, inputs, counts, damped, as_array(grad), *arrays)
     return outs
 
 
@@ -72,7 +73,7 @@ def channel_moments(
     counts, sums = as_lengths(lengths, y.shape[1]), lane_sums(y)
     mean, covariance = (new_output(y, counts, shape) for shape in _moment_shapes(y, initial_mean)[1:])
     arrays = sums.numpy().ravel(), mean.numpy(), covariance.flatten(3).numpy()
-    _run(channel_kernel.moments, 100, inputs, counts, damped, smooth, *arrays)
+    _run(kernel.moments, 100, inputs, counts, damped, smooth, *arrays)
     return [sums.sum(1).to(y.dtype), mean, covariance]
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ldmtorch._backend.block import SEQUENCES
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch.ops._kalman import joint_kernel
+from ldmtorch.ops._kalman.joint import kernel as joint_kernel
 from ldmtorch.ops._kalman.scan import ScanFilter
 
 
