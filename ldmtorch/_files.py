@@ -10,12 +10,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ldmtorch._pairing import name_routes, route_of
 from ldmtorch.errors import InputError
 
 StrPath = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 16 * 2**20
 CORPUS_HEADER = "corpus.json"
+ALIGNMENT_REPORT = "alignment.tsv"
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -143,17 +145,30 @@ def file_name(path: StrPath) -> str:
     return unicodedata.normalize("NFC", Path(path).stem)
 
 
+class Problem(str):
+    """A problem that concerns one utterance, so that a file list which leaves that out can pass over it."""
+
+    name: str
+
+    @classmethod
+    def about(cls, name: str, message: str) -> "Problem":
+        problem = cls(message)
+        problem.name = name
+        return problem
+
+
 def find_files(
     folder: StrPath, suffixes: Collection[str], kind: str | None, problems: list[str]
 ) -> dict[str, Path]:
     """The files under `folder` with one of the lower-case `suffixes`, by name, in sorted order.
 
     Hidden files, hidden folders and prepared corpora below `folder` are passed over.
+    If a name occurs in several folders, all names start with their folders: `chapter1_001`.
     Two files with one name are added to `problems`. Finding none is an error if their `kind` is named.
     """
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: {'not a folder' if Path(folder).exists() else 'no such folder'}")
-    found: dict[str, Path] = {}
+    paths: list[Path] = []
     visited: set[str] = set()
 
     def report(error: OSError) -> None:
@@ -172,8 +187,14 @@ def find_files(
                 continue
             if not path.name.isprintable():
                 problems.append(f"{str(path)!a}: the name holds control characters or is not UTF-8")
-            elif (first := found.setdefault(file_name(path), path)) != path:
-                problems.append(f"{path}: has the same name as {first}")
+            else:
+                paths.append(path)
+    routes = [route_of(path) for path in paths]
+    names = name_routes(routes)
+    found: dict[str, Path] = {}
+    for path, route in zip(paths, routes, strict=True):
+        if (first := found.setdefault(names[route], path)) != path:
+            problems.append(Problem.about(names[route], f"{path}: has the same name as {first}"))
     if kind and not found:
         raise InputError(*problems, f"{folder}: no {kind} files ({', '.join(suffixes)})")
     return dict(sorted(found.items()))

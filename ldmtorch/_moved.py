@@ -25,6 +25,7 @@ _MOVED = {
     "ldmtorch.speech": {
         "_corpus": "_corpus.corpus",
         "_features": "_signal.features",
+        "_festival": "_text.festival",
         "_fields": "_questions.fields",
         "_labels": "_labels.labels",
         "_patterns": "_questions.patterns",

@@ -1,8 +1,35 @@
 """How problems with a user's files are reported."""
 
+import re
+import warnings
+from collections import Counter
 from collections.abc import Iterable
 
 __all__ = ["InputError", "InputWarning"]
+
+_MANY, _EXAMPLES = 20, 5
+
+
+def _summarized(problems: Iterable[str]) -> list[str]:
+    """The problems, with a few examples and a count in place of a kind that comes many times.
+
+    A problem's kind is its cause, without numbers, quotations, and rare words such as the names of files.
+    """
+    problems = list(problems)
+    causes = [
+        re.sub(r"""(?<!\w)'.*|(?<!\w)".*|\S*\d\S*""", "", problem.partition(": ")[2]).split()
+        for problem in problems
+    ]
+    uses = Counter(word for cause in causes for word in set(cause))
+    kinds = [tuple(word for word in cause if uses[word] > _MANY) for cause in causes]
+    totals, seen, lines = Counter(kinds), Counter[tuple[str, ...]](), []
+    for problem, kind in zip(problems, kinds, strict=True):
+        seen[kind] += 1
+        if not kind or totals[kind] <= _MANY or seen[kind] <= _EXAMPLES:
+            lines.append(problem)
+        if kind and totals[kind] > _MANY and seen[kind] == _EXAMPLES:
+            lines.append(f"and {totals[kind] - _EXAMPLES:,} more like the line above")
+    return lines
 
 
 class InputError(ValueError):
@@ -23,10 +50,19 @@ class InputError(ValueError):
 
     @classmethod
     def raise_any(cls, problems: Iterable[str]) -> None:
-        """Raise the problems collected in a pass over many files, if there are any."""
-        if found := tuple(problems):
+        """Raise the problems collected in a pass over many files, if there are any.
+
+        Of more than 20 problems of one kind, five are shown and the rest are counted.
+        """
+        if found := _summarized(problems):
             raise cls(*found)
 
 
 class InputWarning(UserWarning):
     """Something in the input that looks wrong but does not stop the work."""
+
+    @classmethod
+    def warn_each(cls, problems: Iterable[str]) -> None:
+        """Warn of the problems collected in a pass over many files, summarised as by `raise_any`."""
+        for problem in _summarized(problems):
+            warnings.warn(problem, cls, stacklevel=3)

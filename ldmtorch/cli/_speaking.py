@@ -11,7 +11,7 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
     said.add_argument(
         "--labels", metavar="PATH", help="a label file or a folder of them, with or without times"
     )
-    said.add_argument("--text", metavar="TEXT", action="append", help="English (needs Festival); may repeat")
+    said.add_argument("--text", metavar="TEXT", action="append", help="English, or a file of it; may repeat")
     parser.add_argument("--out", metavar="DIR", required=True, help="folder for the audio")
     parser.add_argument(
         "--enhance", action="store_true", help="the best-sounding speech: natural variance, sharper formants"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch.models._base import Script
-from ldmtorch.speech._labels.labels import SILENCES
+from ldmtorch.speech import SILENCES
 from ldmtorch.trees import Tree
 
 

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from ldmtorch._files import StrPath
+from ldmtorch._files import ALIGNMENT_REPORT, StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.preparation._corpus_alignment import (
     AlignmentResult,
@@ -13,7 +13,6 @@ from ldmtorch.preparation._corpus_alignment import (
 )
 from ldmtorch.preparation._untimed import LabelSource, Text, untimed_labels
 from ldmtorch.speech import Labels, build_corpus, write_labels, write_textgrid
-from ldmtorch.speech._corpus.corpus import REPORT
 
 _ANALYSIS = ".analysis"
 _SUFFIXES = (".lab", ".TextGrid")
@@ -24,7 +23,9 @@ def _check_destination(out: Path, labels: LabelSource | None) -> None:
         raise InputError(f"{out}: not a folder")
     if isinstance(labels, str | Path) and Path(labels).resolve() == out.resolve():
         raise InputError(f"{out}: holds the labels being read; choose another folder")
-    if not (out / REPORT).exists() and any(path for suffix in _SUFFIXES for path in out.glob(f"*{suffix}")):
+    if not (out / ALIGNMENT_REPORT).exists() and any(
+        path for suffix in _SUFFIXES for path in out.glob(f"*{suffix}")
+    ):
         raise InputError(f"{out}: holds labels that `align` did not write; choose another folder")
 
 
@@ -80,7 +81,7 @@ def align(
         shutil.rmtree(corpus.root)
         raise
 
-    write_report(out / REPORT, result)
+    write_report(out / ALIGNMENT_REPORT, result)
     suffix, write = (".TextGrid", write_textgrid) if textgrid else (".lab", write_labels)
     for name, timed in result.labels.items():
         write(
@@ -89,5 +90,5 @@ def align(
     for name in result.rejected:
         (out / f"{name}{suffix}").unlink(missing_ok=True)
     shutil.rmtree(corpus.root)
-    warn_of_misfits(result, out / REPORT)
+    warn_of_misfits(result, out / ALIGNMENT_REPORT)
     return result

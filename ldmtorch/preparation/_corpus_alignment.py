@@ -10,9 +10,9 @@ import numpy as np
 from ldmtorch._files import StrPath, write_text
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.preparation._flat_start import Aligned, fewest_frames, flat_start
+from ldmtorch.preparation._pauses import PausePlan
 from ldmtorch.preparation._subphones import hmm_subphones
 from ldmtorch.speech import Corpus, Labels, VocoderSettings, split_evenly
-from ldmtorch.speech._labels.pauses import PausePlan
 
 _SECONDS = VocoderSettings.frame_period
 _FEW_FRAMES = 60 / _SECONDS

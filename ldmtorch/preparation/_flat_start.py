@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ldmtorch.preparation._pauses import PausePlan
 from ldmtorch.preparation._phone_models import STATES, Chain, PhoneModels, training_subset
 from ldmtorch.speech import Labels, split_evenly
-from ldmtorch.speech._labels.pauses import PausePlan
 
 _COEFFICIENTS = 16
 _TRAINING_PHONES = 10_000

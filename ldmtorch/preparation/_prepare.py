@@ -3,13 +3,12 @@
 from contextlib import nullcontext
 from pathlib import Path
 
-from ldmtorch._files import StrPath
+from ldmtorch._files import ALIGNMENT_REPORT, StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.preparation._corpus_alignment import align_corpus, warn_of_misfits, write_report
 from ldmtorch.preparation._subphones import hmm_subphones
 from ldmtorch.preparation._untimed import LabelSource, Text, untimed_labels
 from ldmtorch.speech import Corpus, Labels, QuestionSet, build_corpus
-from ldmtorch.speech._corpus.corpus import REPORT
 
 
 def prepare(
@@ -47,7 +46,7 @@ def prepare(
     """
     if subphones not in ("hmm", "equal"):
         raise InputError(f"subphones must be hmm or equal, got {subphones!r}")
-    report, results = Path(out, REPORT), []
+    report, results = Path(out, ALIGNMENT_REPORT), []
 
     def align(draft: Corpus) -> dict[str, Labels]:
         results.append(align_corpus(draft, fixed_pauses=fixed_pauses, subphones=subphones))

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from ldmtorch.models import AcousticModel, Script
-from ldmtorch.speech import Corpus, Enhancement, Labels, QuestionSet, read_labels, whole_frames
-from ldmtorch.voice._text import respell_silence
+from ldmtorch.speech import Corpus, Enhancement, FrontEnd, Labels, QuestionSet, read_labels, whole_frames
 
 _SENTENCES = 20
 _LONGEST = 200  # phones
@@ -29,9 +28,8 @@ def stand_in_scripts(questions: QuestionSet, phones: Collection[str]) -> Iterato
     A phone that the voice lacks becomes one that the sentences lack. The result need not be a language: only
     how far the spectrum moves from phone to phone is measured.
     """
-    sentences = [
-        respell_silence(read_labels(path), phones) for path in sorted(_BUNDLED.glob("*.lab"))[:_SENTENCES]
-    ]
+    respell = FrontEnd(questions, phones).respell
+    sentences = [respell(read_labels(path)) for path in sorted(_BUNDLED.glob("*.lab"))[:_SENTENCES]]
     spoken = sorted(phone for phone in phones if not Labels((phone,)).is_silence[0]) or sorted(phones)
     used = {phone for labels in sentences for phone in labels.phones}
     spare = cycle([phone for phone in spoken if phone not in used] or spoken)

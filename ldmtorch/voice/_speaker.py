@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from ldmtorch import speech
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Enhancement, Features, Festival, Labels, QuestionSet, VocoderSettings
-from ldmtorch.voice._text import label_text, respell_silence
+from ldmtorch.speech import Enhancement, Features, FrontEnd, Labels, QuestionSet, VocoderSettings
 
 _MAX_SECONDS = 30 * 60
 
@@ -53,8 +52,8 @@ class Speaker(ABC):
         return self.settings.sample_rate
 
     @cached_property
-    def _festival(self) -> Festival:
-        return Festival()
+    def _front_end(self) -> FrontEnd:
+        return FrontEnd(self.questions, self.phones)
 
     def speak(self, text: str | Labels, **options: Any) -> NDArray[np.float64]:
         """The waveform of English `text` (needs Festival) or of labels, with the options of `generate`."""
@@ -67,14 +66,15 @@ class Speaker(ABC):
 
     def respell(self, labels: Labels) -> Labels:
         """The same labels in the spelling that the voice was trained on, such as `sil` for `pau`."""
-        return respell_silence(labels, self.phones)
+        return self._front_end.respell(labels)
 
     def _plan(self, text: str | Labels, rate: float) -> Plan:
         if not 0.1 <= rate <= 10:
             raise InputError(f"rate must be from 0.1 to 10, got {rate}")
-        labels = self._labels(text)
+        labels = self._front_end.labels(text)
         answers = self.questions.answer(labels.contexts)
-        if self.questions.numeric.any() and (answers[:, self.questions.numeric] == -1).all():
+        unanswered = (answers == self.questions.no_answer)[:, self.questions.numeric]
+        if unanswered.size and unanswered.all():
             message = (
                 "these labels answer none of the voice's numeric questions; are they spelt as in training?"
             )
@@ -90,19 +90,6 @@ class Speaker(ABC):
         if not 0 < (seconds := durations.sum() * self.settings.frame_period) <= _MAX_SECONDS:
             raise InputError(f"{seconds:.0f} s of speech; an utterance must last up to 30 minutes")
         return Plan(Labels(labels.contexts, durations), answers)
-
-    def _labels(self, text: str | Labels) -> Labels:
-        """Labels in the voice's spelling, of phones that it knows."""
-        if not isinstance(text, str | Labels):
-            raise InputError(f"text must be a str or Labels, got {type(text).__name__}")
-        labels = label_text(self._festival, text, self.phones) if isinstance(text, str) else text
-        labels = self.respell(labels)
-        spoken = (phone for phone, silent in zip(labels.phones, labels.is_silence, strict=True) if not silent)
-        if unknown := sorted(set(spoken) - self.phones):
-            raise InputError(
-                f"unknown phone {', '.join(map(repr, unknown))}: the voice was not trained on it"
-            )
-        return labels
 
     def _features(self, matrix: np.ndarray, postfilter: bool = False, enhance: bool = False) -> Features:
         """The features of a model's frames `[T, D + 1]`, in the vocoder's units and with voicing last."""

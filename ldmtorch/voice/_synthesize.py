@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from ldmtorch._files import StrPath, read_json, write_json
 from ldmtorch.errors import InputError
-from ldmtorch.speech import Labels, collect_labels, vocode, write_audio, write_merlin_features
+from ldmtorch.speech import Labels, collect_labels, read_prompts, vocode, write_audio, write_merlin_features
 from ldmtorch.voice._speaker import Speaker
 
 _SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
@@ -20,7 +20,7 @@ def synthesize(
     out: StrPath,
     *,
     labels: StrPath | None = None,
-    text: str | Sequence[str] | Mapping[str, str] | None = None,
+    text: StrPath | Sequence[StrPath] | Mapping[str, str] | None = None,
     predict_durations: bool = False,
     write_features: bool = False,
     classes: Sequence[Any] = (),
@@ -34,7 +34,8 @@ def synthesize(
         voice: a voice, its file, or a run's folder.
         out: the folder to write to. Files there are replaced only if this function wrote them.
         labels: a label file, a master label file or a folder of label files.
-        text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), or sentences by name.
+        text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), sentences by name,
+            or a file of prompts; see `ldmtorch.speech.read_prompts`.
         predict_durations: ignore the times in the labels.
         write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
         classes: those of `open_voice`, for a voice that was trained with classes of your own.
@@ -44,24 +45,18 @@ def synthesize(
     if (labels is None) == (text is None):
         raise InputError("give either labels or text")
     if labels is not None:
-        utterances = collect_labels(labels)
-    elif isinstance(text, Mapping):
-        utterances = text
+        utterances = collect_labels(labels, times=not predict_durations)
     else:
-        texts = [text] if isinstance(text, str) else list(text or ())
-        utterances = {f"speech_{n:03}" if len(texts) > 1 else "speech": s for n, s in enumerate(texts, 1)}
+        utterances = read_prompts(() if text is None else text)
     if not isinstance(voice, Speaker):
         voice = _open(voice, classes)
     _reserve(Path(out), utterances, _SUFFIXES if write_features else _SUFFIXES[:1])
     written, problems = [], dict[str, list[str]]()
     for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1):
-        said = utterances[name]
-        if predict_durations and isinstance(said, Labels):
-            said = Labels(said.contexts, None)
         try:
             if Path(name).name != name:
                 raise InputError("a name cannot hold a folder")
-            generated = voice.generate(said, **options)
+            generated = voice.generate(utterances[name], **options)
         except InputError as error:
             problems.setdefault(str(error), []).append(name)
             continue

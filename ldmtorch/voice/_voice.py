@@ -76,7 +76,8 @@ class Voice(Speaker):
             state = {name.removeprefix("model."): value for name, value in tensors.items()}
             model = rebuild_model(header, state, classes)
             settings = VocoderSettings.from_dict(header["vocoder"])
-            voice = cls(model, settings, QuestionSet.from_text(header["questions"]), header["phones"], spread)
+            questions = QuestionSet.from_text(header["questions"], stored=True)
+            voice = cls(model, settings, questions, header["phones"], spread)
             if "enhancement" in header:
                 voice.enhancement = Enhancement.from_dict(header["enhancement"])
                 if len(voice.enhancement.scale) != settings.num_mcep:

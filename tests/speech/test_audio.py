@@ -100,6 +100,6 @@ def test_finding_passes_over_litter_and_reports_twins(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "set/loop").symlink_to(tmp_path)
     assert list(find_audio(tmp_path)) == ["a", "b", "\xe9"]
-    (tmp_path / "set/b.flac").touch()
-    with pytest.raises(InputError, match=r"b\.flac: has the same name as .*b\.wav"):
+    (tmp_path / "b.flac").touch()
+    with pytest.raises(InputError, match=r"b\.wav: has the same name as .*b\.flac"):
         find_audio(tmp_path)

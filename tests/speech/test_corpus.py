@@ -16,7 +16,6 @@ from ldmtorch.speech import (
     Corpus,
     Labels,
     QuestionSet,
-    _corpus_writer,
     analyze,
     build_corpus,
     collect_labels,
@@ -26,6 +25,7 @@ from ldmtorch.speech import (
     write_merlin_features,
     write_textgrid,
 )
+from ldmtorch.speech._corpus import writer
 from tests.speech.signals import label_text, vowel, write_recordings
 
 pytestmark = pytest.mark.filterwarnings("error::ldmtorch.errors.InputWarning")
@@ -48,7 +48,7 @@ def folder(original, tmp_path):
 def analysed(monkeypatch):
     """Grows by one for each recording that WORLD analyses."""
     calls = []
-    monkeypatch.setattr(_corpus_writer, "analyze", lambda *arguments: calls.append(1) or analyze(*arguments))
+    monkeypatch.setattr(writer, "analyze", lambda *arguments: calls.append(1) or analyze(*arguments))
     return calls
 
 

@@ -12,7 +12,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech import QuestionSet, collect_labels, frame_features, read_labels
 from ldmtorch.speech._labels.labels import phone_contexts
 from ldmtorch.speech._questions.patterns import PatternSet
-from ldmtorch.speech._questions.questions import check_spelling, spellings_of
+from ldmtorch.speech._questions.spelling import check_spelling, spellings_of
 
 quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)
 CLEAN = 'QS "C-Vowel" {-a+,-e+}\nQS "LL-a" {a^}\nCQS "Position" {@(\\d+)_}\n'

@@ -9,8 +9,8 @@ import pytest
 
 import ldmtorch
 from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.preparation._pauses import PausePlan
 from ldmtorch.speech import Labels, collect_labels, read_audio, read_labels, write_audio, write_labels
-from ldmtorch.speech._labels.pauses import PausePlan
 from ldmtorch.voice import align, prepare
 
 DEMO = Path(ldmtorch.__file__).parent / "_demo"

@@ -10,9 +10,8 @@ from safetensors.torch import save_file
 
 from ldmtorch import Voice
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Festival, Labels, read_audio, read_labels
+from ldmtorch.speech import Labels, read_audio, read_labels
 from ldmtorch.voice import synthesize
-from ldmtorch.voice._text import label_text
 
 needs_festival = pytest.mark.skipif(not shutil.which("festival"), reason="Festival is not installed")
 
@@ -130,14 +129,6 @@ def test_text_is_spoken_and_empty_text_is_refused(voice, tmp_path):
     assert 0.5 < len(wave) / rate < 5 and wave.std() > 1e-3
     with pytest.raises(InputError, match=r"empty|nothing"):
         voice.speak("  ")
-
-
-@needs_festival
-def test_a_long_text_is_labelled_by_sentence_in_the_voices_spelling():
-    labels = label_text(Festival(), "Mr. Smith is in the sand. " * 13, {"sil"})
-    one = label_text(Festival(), "Mr. Smith is in the sand.", {"sil"})
-    assert labels.contexts == one.contexts * 13
-    assert one.phones[0] == one.phones[-1] == "sil" and one.contexts[2].startswith("sil^m-ih+s")
 
 
 def test_only_synthesized_files_are_replaced(voice, label_file, tmp_path):

@@ -15,7 +15,8 @@ from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus
 from ldmtorch.speech._corpus.survey import Source, pair_files, read_lists, split_names, survey
 from ldmtorch.speech._labels.labels import Labels, split_evenly
 from ldmtorch.speech._parallel import available_cores, progress_map, spread
-from ldmtorch.speech._questions.questions import QuestionSet, check_spelling, spellings_of
+from ldmtorch.speech._questions.questions import QuestionSet
+from ldmtorch.speech._questions.spelling import check_spelling, spellings_of
 from ldmtorch.speech._signal.features import VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
 
@@ -174,7 +175,7 @@ def _check_questions(questions: QuestionSet, train: list[Source], source: str) -
     def check(sources: list[Source]) -> str | None:
         fired, spellings = np.zeros(len(questions), bool), set[str]()
         for contexts in (each.read_labels().contexts for each in sources):
-            fired |= (questions.answer(contexts) != np.where(questions.numeric, -1, 0)).any(axis=0)
+            fired |= (questions.answer(contexts) != questions.no_answer).any(axis=0)
             spellings.update(spellings_of(contexts))
         complaint = check_spelling(questions, fired, spellings)
         if complaint and sources is train and fired.mean() < 0.1:

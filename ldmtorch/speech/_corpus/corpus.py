@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from ldmtorch._files import CORPUS_HEADER, StrPath, check_format, read_json
+from ldmtorch._files import CORPUS_HEADER, StrPath, check_format, read_json, read_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._questions.questions import QuestionSet
@@ -28,7 +28,6 @@ from ldmtorch.speech._signal.vocoder import vocode
 FORMAT_VERSION = 1
 KIND = "ldmtorch corpus"
 QUESTIONS = "questions.hed"
-REPORT = "alignment.tsv"
 SPLITS = ("train", "validation", "test")
 FOLDERS = {"audio": ".flac", "analysis": ".safetensors", "labels": ".safetensors"}
 
@@ -167,7 +166,8 @@ class Corpus:
     @cached_property
     def questions(self) -> QuestionSet:
         """The questions that `Utterance.answers` answer."""
-        return QuestionSet.read(self.root / QUESTIONS)
+        path = self.root / QUESTIONS
+        return QuestionSet.from_text(read_text(path), source=str(path), stored=True)
 
     def __len__(self) -> int:
         return len(self._frames)

@@ -14,14 +14,21 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from ldmtorch._files import CORPUS_HEADER, locked, read_text, write_bytes, write_json, write_text
+from ldmtorch._files import (
+    ALIGNMENT_REPORT,
+    CORPUS_HEADER,
+    locked,
+    read_text,
+    write_bytes,
+    write_json,
+    write_text,
+)
 from ldmtorch.errors import InputError
 from ldmtorch.speech._corpus.corpus import (
     FOLDERS,
     FORMAT_VERSION,
     KIND,
     QUESTIONS,
-    REPORT,
     Corpus,
     encode_labels,
     fit_frames,
@@ -61,7 +68,7 @@ def claim(root: Path) -> Iterator[None]:
     """Keep other writers out, and mark the corpus as unfinished."""
     with locked(root, "preparing this corpus"):
         write_json(root / CORPUS_HEADER, _IDENTITY | {"complete": False})
-        (root / REPORT).unlink(missing_ok=True)
+        (root / ALIGNMENT_REPORT).unlink(missing_ok=True)
         for folder in FOLDERS:
             (root / folder).mkdir(exist_ok=True)
         yield

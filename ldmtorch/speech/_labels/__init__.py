@@ -1,1 +1,1 @@
-"""Labels and transcripts: what is said, and when."""
+"""Labels: what is said, and when."""

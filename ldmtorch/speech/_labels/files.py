@@ -193,13 +193,13 @@ def find_labels(source: StrPath, problems: list[str]) -> dict[str, tuple[Path, C
     return dict(sorted(found.items()))
 
 
-def collect_labels(source: StrPath) -> dict[str, Labels]:
+def collect_labels(source: StrPath, *, times: bool = True) -> dict[str, Labels]:
     """Read a label file, a folder of them or a master label file: labels by name, in sorted order."""
     problems: list[str] = []
     found = {}
     for name, (_, read) in find_labels(source, problems).items():
         try:
-            found[name] = read()
+            found[name] = read() if times else Labels(read().contexts)
         except InputError as error:
             problems += error.problems
     InputError.raise_any(problems)

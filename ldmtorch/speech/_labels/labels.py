@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 SILENCES = frozenset({"sil", "pau", "#", "sp", "h#", "ssil", "silb", "sile", "<sil>", "!sil", "<p:>"})
+"""The names of silences and pauses, in lower case."""
 
 # A phone's name may hold the marks that separate phones in a context; there they take their full-width forms.
 _ESCAPE = {ord(mark): ord(mark) + 0xFEE0 for mark in "^~-+=/[]"}
@@ -15,8 +16,8 @@ _UNESCAPE = {wide: mark for mark, wide in _ESCAPE.items()}
 
 
 def is_full_context(context: str) -> bool:
-    """Whether a label has the form `left-phone+right`, at least."""
-    return 0 < context.find("-") < context.rfind("+") - 1
+    """Whether a label has the form `left-phone+right`, at least. Ossian's have nothing on the left."""
+    return 0 <= context.find("-") < context.rfind("+") - 1
 
 
 def phone_of(context: str) -> str:
@@ -73,6 +74,17 @@ class Labels:
                     f"durations must have a row for each of {len(self)} phones, got {len(durations)}"
                 )
             object.__setattr__(self, "durations", durations)
+
+    @classmethod
+    def from_phones(cls, phones: Sequence[str], durations: np.ndarray | None = None) -> "Labels":
+        """Labels for bare phones, whose context is their two neighbours on either side.
+
+        >>> Labels.from_phones(["sil", "a"]).contexts
+        ('x^x-sil+a=x@x_x', 'x^sil-a+x=x@x_x')
+        """
+        if isinstance(phones, str):
+            raise ValueError(f"phones must be a sequence of names, got the one string {phones!r}")
+        return cls(phone_contexts(phones), durations)
 
     def __len__(self) -> int:
         return len(self.contexts)

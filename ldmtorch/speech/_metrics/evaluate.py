@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from ldmtorch._files import StrPath, file_name
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech._labels.transcripts import read_transcripts
 from ldmtorch.speech._metrics.distances import UtteranceScores, compare_frames, pool_scores, warp
 from ldmtorch.speech._metrics.pesq import pesq_scores
 from ldmtorch.speech._metrics.words import (
@@ -24,6 +23,7 @@ from ldmtorch.speech._parallel import available_cores, progress_map
 from ldmtorch.speech._signal.audio import find_audio, fit_samples, read_audio
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, MAX_RATE, MIN_RATE, VocoderSettings
 from ldmtorch.speech._signal.vocoder import analyze, fit_f0_range
+from ldmtorch.speech._text.transcripts import read_transcripts
 
 # A vocoder rounds a recording to whole frames; that alone is no reason to warp.
 _SAME_LENGTH_FRAMES = 2

@@ -4,6 +4,8 @@ A label is a head, `ll^l-c+r=rr@1_2`, and sections such as `/A:0_0_0`. Within ea
 fields. Values can hold punctuation too (the phone `@r`, the tone `L-H%`), so a part's separators are only
 those that all labels of a corpus share, and the last field takes the rest. The head is read from the right
 instead, because there the odd value, the last phone, comes first.
+
+Ossian's labels, `-c+/0:value/1:value/`, have numbered sections of one field each.
 """
 
 import json
@@ -14,11 +16,13 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from ldmtorch.speech._labels.labels import is_full_context
+from ldmtorch.speech._questions.captures import MISSING_SIGNED
 
 MAX_VALUES = 1000
 HEAD, PHONES = "", "phones"
 
 _SECTION = re.compile(r"/([A-Z][A-Z0-9]?)[:/]")
+_NUMBERED_SECTION = re.compile(r"/([0-9]{1,4}):")
 # A minus at the start of a field is a sign.
 _SEPARATOR = re.compile(r"(?!(?<![^\W_])-[0-9])(?!(?<=[0-9])\.[0-9])[!-/:-@\[-`{-~]")
 # Either mark may also end the name of a phone.
@@ -40,12 +44,13 @@ class Field(NamedTuple):
             return _PHONE_NAMES[self.position]
         if self.section == HEAD:
             return f"p{5 + self.position}" if self.position else "RR"
-        return f"{self.section}{self.position + 1}"
+        return f"/{self.section}" if self.section.isdigit() else f"{self.section}{self.position + 1}"
 
 
 def sections(context: str) -> dict[str, str]:
     """The parts of a label. The head is cut in two: PHONES up to the next phone, and HEAD from there."""
-    head, *rest = _SECTION.split(context)
+    numbered = context.startswith("-") and "+/0:" in context
+    head, *rest = _NUMBERED_SECTION.split(context.removesuffix("/")) if numbered else _SECTION.split(context)
     parts = dict(zip(rest[0::2], rest[1::2], strict=True))
     if not is_full_context(head):
         return parts | {PHONES: f"\t\t{head}\t"}
@@ -80,6 +85,8 @@ def number(value: str) -> float | None:
 def _shared_separators(section: str, texts: Iterable[str]) -> str:
     if section == PHONES:
         return "\t\t\t"
+    if section.isdigit():
+        return ""
     step = -1 if section == HEAD else 1
     sequences = {"".join(_SEPARATOR.findall(text))[::step] for text in texts}
     shared = takewhile(lambda marks: len(set(marks)) == 1, zip(*sequences, strict=False))
@@ -93,7 +100,9 @@ def derive_questions(contexts: Iterable[str]) -> str:
         for section, text in sections(context).items():
             texts[section][text] += 1
     lines = []
-    for section in sorted(texts, key=lambda name: (name != PHONES, name)):
+    for section in sorted(
+        texts, key=lambda name: (name != PHONES, name.zfill(4) if name.isdigit() else name)
+    ):
         separators = _shared_separators(section, texts[section])
         fields: list[Counter[str]] = [Counter() for _ in range(len(separators) + 1)]
         for text, count in texts[section].items():
@@ -115,4 +124,7 @@ def _field_questions(field: Field, counts: Counter[str]) -> list[str]:
         sorted(words if numeric else counts, key=lambda value: (-counts[value], value))[:MAX_VALUES]
     )
     rows = [[field.name if value is None else f"{field.name}=={value}", *field, value] for value in asked]
-    return [f"FQS {json.dumps(row, ensure_ascii=False)}\n" for row in rows]
+    lines = [f"FQS {json.dumps(row, ensure_ascii=False)}" for row in rows]
+    if numeric and any(value.startswith("-") for value in counts.keys() - words):
+        lines[0] += f" missing={MISSING_SIGNED}"
+    return [line + "\n" for line in lines]

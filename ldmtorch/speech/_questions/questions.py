@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from ldmtorch._files import StrPath, read_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.segments import MAX_LABEL_CHARS, raise_first
-from ldmtorch.speech._questions import fields
+from ldmtorch.speech._questions import captures, fields
 from ldmtorch.speech._questions.patterns import PatternSet
 
 MAX_QUESTION_BYTES = 2 * 2**20
@@ -20,21 +20,14 @@ MAX_QUESTIONS = 20_000
 
 _QUESTION = re.compile(r"""(C?QS)\s++(?:"([^"]*+)"|'([^']*+)'|([^\s{"']++))\s*+\{(.*)""", re.IGNORECASE)
 _TYPOGRAPHIC_QUOTES = {0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'"}
-# Each capture that Merlin's files use, and a form of it that cannot backtrack.
-_CAPTURES = {
-    r"(\d+)": r"([0-9]++)",
-    r"([\d\.]+)": r"([0-9]++(?:\.[0-9]++)?+)",
-    r"([\d.]+)": r"([0-9]++(?:\.[0-9]++)?+)",
-    r"([-\d]+)": r"(-?+[0-9]++)",
-    r"(-?\d+)": r"(-?+[0-9]++)",
-}
-_VALUE = re.compile(r"(?:[^\W_]|\?)+")
-_LARGEST = 1e9
-_FAMILY = 8
+_MISSING = re.compile(r"\s*missing\s*=\s*(-?[0-9]{1,9})\b", re.IGNORECASE)
 
 
 class _Question(NamedTuple):
-    """Exactly one of `patterns`, `capture` and `field` says what it asks."""
+    """Exactly one of `patterns`, `capture` and `field` says what it asks.
+
+    `missing` is the answer of a numeric question that finds no number.
+    """
 
     name: str
     line: str
@@ -42,6 +35,12 @@ class _Question(NamedTuple):
     capture: re.Pattern[str] | None = None
     field: fields.Field | None = None
     value: str | None = None
+    missing: int = -1
+
+    def to_text(self) -> str:
+        """A signed question always states `missing`, which tells it from one that was stored without."""
+        stated = self.missing != -1 or (self.capture is not None and captures.is_signed(self.capture))
+        return f"{self.line} missing={self.missing}" if stated else self.line
 
 
 def _whole_label(pattern: str, name: str) -> str:
@@ -51,31 +50,30 @@ def _whole_label(pattern: str, name: str) -> str:
     return f"{pattern}*" if name.startswith("LL-") else f"*{pattern}*"
 
 
-def _capture(pattern: str) -> re.Pattern[str]:
-    for written, capture in _CAPTURES.items():
-        before, found, after = pattern.partition(written)
-        if found and "*" not in before.lstrip("*") + after.rstrip("*") and "(\\d" not in after:
-            start = r"\A" if "*" in pattern and not pattern.startswith("*") else ""
-            end = r"\Z" if "*" in pattern and not pattern.endswith("*") else ""
-            before, after = (re.escape(text.strip("*")).replace(r"\?", ".") for text in (before, after))
-            return re.compile(start + (before or "(?<![0-9])") + capture + after + end)
-    raise ValueError(rf"a CQS needs one pattern with one (\d+), and * only at its ends; got {pattern!r:.60}")
+def _stated_missing(text: str) -> tuple[int | None, str]:
+    """The `missing=N` that `text` may start with, and the rest."""
+    match = _MISSING.match(text)
+    return (int(match[1]), text[match.end() :]) if match else (None, text)
 
 
 def _field_question(line: str) -> _Question:
+    line, closed, rest = line.rpartition("]")
+    line += closed
+    missing, rest = _stated_missing(rest)
     try:
-        values = json.loads(line[3:])
+        values = json.loads(line[3:] + rest)
     except (ValueError, RecursionError):
         values = None
     match values:
         case [str(name), str(section), str(separators), int(position), str() | None as value] if (
             0 <= position <= len(separators) <= MAX_LABEL_CHARS
         ):
-            return _Question(name, line, field=fields.Field(section, separators, position), value=value)
+            field = fields.Field(section, separators, position)
+            return _Question(name, line, field=field, value=value, missing=-1 if missing is None else missing)
     raise ValueError("expected FQS [name, section, separators, position, value]")
 
 
-def _parse(line: str) -> _Question:
+def _parse(line: str, stored: bool) -> _Question:
     if line.startswith("FQS"):
         return _field_question(line)
     match = _QUESTION.fullmatch(line.translate(_TYPOGRAPHIC_QUOTES))
@@ -84,6 +82,7 @@ def _parse(line: str) -> _Question:
     body, closed, rest = match[5].rpartition("}")
     if not closed:
         raise ValueError("the patterns have no closing }")
+    missing, rest = _stated_missing(rest) if match[1].upper() == "CQS" else (None, rest)
     if re.search(r"\}\s*+C?QS\s", body) or (rest.strip() and not rest.strip().startswith(("#", "//", ";"))):
         raise ValueError("only a comment may follow the closing }")
     name = match[2] or match[3] or match[4] or ""
@@ -96,7 +95,10 @@ def _parse(line: str) -> _Question:
     line = f"{match[1].upper()} {quote}{name}{quote} {{{','.join(patterns)}}}"
     if match[1].upper() == "QS":
         return _Question(name, line, patterns=tuple(_whole_label(pattern, name) for pattern in patterns))
-    return _Question(name, line, capture=_capture(",".join(patterns)))
+    capture = captures.compile_capture(",".join(patterns))
+    if missing is None:
+        missing = captures.MISSING_SIGNED if captures.is_signed(capture) and not stored else -1
+    return _Question(name, line, capture=capture, missing=missing)
 
 
 class _AnyOf:
@@ -115,7 +117,8 @@ class _AnyOf:
 class QuestionSet:
     r"""Q questions, in the order of their file. Make one with `read`, `from_text` or `derive`.
 
-    A `QS` answers 1 or 0. A `CQS` answers with the number that it captures, or -1.
+    A `QS` answers 1 or 0. A `CQS` answers with the number that it captures. Where there is none it answers
+    -1, or -50 if the number may be negative.
 
     >>> questions = QuestionSet.from_text('QS "C-Vowel" {-aa+,-iy+}\nCQS "Position" {@(\\d+)_}')
     >>> questions.answer(["x^sil-iy+t=x@2_1", "x^x-sil+iy=t@x_x"]).tolist()
@@ -138,14 +141,25 @@ class QuestionSet:
             if question.field:
                 self._by_field[question.field].setdefault(question.value, []).append(column)
 
+    @property
+    def no_answer(self) -> np.ndarray:
+        """float32 [Q]: what each question answers for a label that it does not apply to."""
+        return np.where(self.numeric, [each.missing for each in self._questions], 0).astype(np.float32)
+
     @classmethod
     def read(cls, path: StrPath) -> "QuestionSet":
         """Read a question file of HTS or Merlin (`.hed`)."""
         return cls.from_text(read_text(path, MAX_QUESTION_BYTES), source=str(path))
 
     @classmethod
-    def from_text(cls, text: str, *, source: str = "questions") -> "QuestionSet":
-        """Parse the contents of a question file; `source` names it in messages."""
+    def from_text(cls, text: str, *, source: str = "questions", stored: bool = False) -> "QuestionSet":
+        """Parse the contents of a question file.
+
+        Args:
+            source: names it in messages.
+            stored: the text was kept by a corpus or a voice. A signed question that does not state its
+                `missing` then answers -1 for no value, as it did when that was made.
+        """
         if len(text) > MAX_QUESTION_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_QUESTION_BYTES // 2**20} MiB")
         questions, problems = [], []
@@ -155,7 +169,7 @@ class QuestionSet:
                 continue
             try:
                 questions.append(
-                    _parse(line if line.startswith("FQS") else unicodedata.normalize("NFC", line))
+                    _parse(line if line.startswith("FQS") else unicodedata.normalize("NFC", line), stored)
                 )
             except ValueError as error:
                 problems.append(f"{source}:{number}: {error}")
@@ -179,7 +193,7 @@ class QuestionSet:
 
     def to_text(self) -> str:
         """The questions as a file that `from_text` reads."""
-        return "".join(question.line + "\n" for question in self._questions)
+        return "".join(question.to_text() + "\n" for question in self._questions)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -198,8 +212,8 @@ class QuestionSet:
         if self._binary:
             answers[:, self._binary] = self._any_of(contexts)
         for column, capture in self._captures:
-            matches = map(capture.search, contexts)
-            answers[:, column] = [max(-_LARGEST, min(float(m[1]), _LARGEST)) if m else -1 for m in matches]
+            missing, matches = self._questions[column].missing, map(capture.search, contexts)
+            answers[:, column] = [captures.value_of(match[1]) if match else missing for match in matches]
         if self._by_field:
             for row, context in zip(answers, contexts, strict=True):
                 self._answer_fields(row, fields.sections(context))
@@ -214,48 +228,5 @@ class QuestionSet:
             for column in columns.get(value, ()):
                 row[column] = 1
             for column in columns.get(None, ()):
-                row[column] = -1 if (number := fields.number(value)) is None else number
-
-
-def _spelling(text: str, numbers: bool) -> str:
-    """A label or a pattern with each value replaced by `x`; with `numbers`, each number by `0`."""
-    return _VALUE.sub(lambda value: "0" if numbers and _is_number(value[0]) else "x", text)
-
-
-def _is_number(value: str) -> bool:
-    return value.replace("?", "0").isdigit()
-
-
-def spellings_of(contexts: Iterable[str]) -> set[str]:
-    """What is left of labels without their values. A corpus has few."""
-    return {_spelling(context, numbers) for context in contexts for numbers in (False, True)}
-
-
-def check_spelling(questions: QuestionSet, fired: np.ndarray, spellings: Collection[str]) -> str | None:
-    """What to tell the user, if the questions seem written for another label spelling.
-
-    Rare values leave many questions silent in any corpus, so those alone are no sign. Numeric questions that
-    find no number are, and so is a family of questions whose punctuation is in no label.
-
-    Args:
-        fired: [Q] bool, whether each question fired on any label.
-        spellings: the `spellings_of` those labels.
-    """
-    silent = np.flatnonzero(~fired).tolist()
-    foreign = [column for column in silent if questions._questions[column].capture]
-    families: dict[frozenset[str], list[int]] = defaultdict(list)
-    for column in silent:
-        if patterns := questions._questions[column].patterns:
-            families[frozenset(_spelling(pattern, numbers=True) for pattern in patterns)].append(column)
-    if large := {shapes: columns for shapes, columns in families.items() if len(columns) >= _FAMILY}:
-        matches = _AnyOf([sorted(shapes) for shapes in large])(list(spellings))
-        for found, columns in zip(matches.T, large.values(), strict=True):
-            foreign += [] if found.any() else columns
-    # Merlin's own radio file has one numeric question that no label answers.
-    if len(foreign) < 2 and len(silent) <= 0.75 * len(fired):
-        return None
-    examples = ", ".join(questions.names[column] for column in (sorted(foreign) or silent)[:5])
-    return (
-        f"{len(silent)} of {len(fired)} questions never fire, such as {examples}; "
-        "is the file for another label spelling?"
-    )
+                number = fields.number(value)
+                row[column] = self._questions[column].missing if number is None else number

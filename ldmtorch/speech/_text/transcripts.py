@@ -1,10 +1,11 @@
 """What is said in each recording, in the layouts that speech corpora come in."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ldmtorch._files import StrPath, find_files, read_text
+from ldmtorch._pairing import pair, routes_of
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.files import _utterance_name
 
@@ -129,3 +130,17 @@ def read_transcripts(path: StrPath) -> dict[str, str]:
     if not texts:
         raise InputError(f"{path}: no transcripts in it")
     return texts
+
+
+def transcripts_for(
+    recordings: Mapping[str, Path], text: StrPath | Mapping[str, str], problems: list[str]
+) -> dict[str, str]:
+    """The text of each of the `recordings`. Those that have none are added to `problems`."""
+    texts = text if isinstance(text, Mapping) else read_transcripts(text)
+    partners = pair(routes_of(recordings), {name: (name,) for name in texts}).partners
+    problems += [
+        f"{path}: there is no transcript for {name}"
+        for name, path in recordings.items()
+        if name not in partners
+    ]
+    return {name: texts[partner] for name, partner in partners.items()}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldmtorch.speech._labels.labels import Labels, phone_contexts
+from ldmtorch.speech import Labels
 
 _HEAD = re.compile(r"(.+?)([~^])([^-]+)-([^+]+)\+([^=]+)=(.+?)([@:])(\d+|x+)_(\d+|x+)")
 _SECTION = re.compile(r"(/[A-J][:/])")
@@ -88,7 +88,7 @@ class PausePlan:
         self._contexts = [parsed for label in labels.contexts if (parsed := _Context.parse(label))]
         if len(self._contexts) < len(labels.contexts) or fixed:
             self._contexts = []
-        self._neighbours_only = labels.contexts == phone_contexts(labels.phones)
+        self._neighbours_only = labels.contexts == Labels.from_phones(labels.phones).contexts
         bare = self._neighbours_only or labels.contexts == labels.phones
         movable = bool(self._contexts) or (bare and not fixed)
 
@@ -125,9 +125,8 @@ class PausePlan:
             if kept[unit]:
                 spoken += [(line, unit) for line in lines] if lines else [(None, unit)]
         if self._neighbours_only:
-            return phone_contexts(
-                [pause if line is None else self._labels.phones[line] for line, _ in spoken]
-            )
+            names = [pause if line is None else self._labels.phones[line] for line, _ in spoken]
+            return Labels.from_phones(names).contexts
         if not self._contexts:
             return tuple(pause if line is None else self._labels.contexts[line] for line, _ in spoken)
 

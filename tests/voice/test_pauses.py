@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ldmtorch
+from ldmtorch.preparation._pauses import PausePlan
 from ldmtorch.speech import Labels, collect_labels
-from ldmtorch.speech._labels.pauses import PausePlan
 
 DEMO = Path(ldmtorch.__file__).parent / "_demo"
 

@@ -1,0 +1,102 @@
+"""From text of any length, or from labels, to labels in the spelling that a voice was trained on."""
+
+import re
+import textwrap
+from collections.abc import Collection, Iterable
+from functools import cached_property
+
+import numpy as np
+
+from ldmtorch.errors import InputError
+from ldmtorch.speech._labels.labels import SILENCES, Labels
+from ldmtorch.speech._questions.questions import QuestionSet
+from ldmtorch.speech._text.festival import Festival
+from ldmtorch.speech._text.phone_sets import in_phone_set, phone_set_of
+
+# Labels count the words and phrases of their utterance, so a paragraph is best labelled a sentence at a time.
+_LONGEST = 300
+_SENTENCE_END = re.compile(r"(?<=[a-z0-9]{3}[.!?])\s+(?=\W?[A-Z])")
+_BLANK_LINE = re.compile(r"\n[^\S\n]*\n|\u2029")
+
+# Where Merlin's labels have `/H:7=5@1=2`, the HTS demo's have `/H:7=5^1=2`.
+_PHRASE_MARK = re.compile(r"(/H:\w+=\w+)@")
+_PROBE = (
+    "pau^dh-ax+k=ae@2_1/A:0_0_0/B:0-0-2@1-1&1-7#1-4$1-3!0-1;0-1|ax/C:1+1+3/D:0_0/E:det+1@1+5&1+3#0+1"
+    "/F:content_1/G:0_0/H:7=5@1=2|L-L%/I:7=3/J:14+8-2"
+)
+
+
+class FrontEnd:
+    """Turns what a voice is asked to say into labels like those that it was trained on.
+
+    Text is English, and is labelled by one Festival process, which starts with the first text.
+
+    Args:
+        questions: the voice's. They show whether it knows Merlin's label spelling or the HTS demo's.
+        phones: those that it heard in training: Festival's or ARPAbet, if it is to speak text.
+    """
+
+    def __init__(self, questions: QuestionSet, phones: Iterable[str]) -> None:
+        self._questions, self._phones = questions, frozenset(phones)
+        self._festival = Festival()
+
+    def labels(self, text: str | Labels) -> Labels:
+        """Untimed labels for text. Labels keep their times, and get the voice's own name for silence.
+
+        A phone that the voice was not trained on raises `InputError`.
+        """
+        if not isinstance(text, str | Labels):
+            raise InputError(f"text must be a str or Labels, got {type(text).__name__}")
+        labels = self.respell(self._from_text(text) if isinstance(text, str) else text)
+        spoken = {phone for phone in labels.phones if phone.lower() not in SILENCES}
+        if unknown := sorted(spoken - self._phones):
+            raise InputError(
+                f"unknown phone {', '.join(map(repr, unknown))}: the voice was not trained on it"
+            )
+        return labels
+
+    def respell(self, labels: Labels) -> Labels:
+        """The same labels, with the voice's own name for any kind of silence that it has not heard."""
+        return _with_known_silence(labels, self._phones)
+
+    def _from_text(self, text: str) -> Labels:
+        phone_set = phone_set_of(self._phones)
+        contexts: list[str] = []
+        for piece in _utterances(text):
+            contexts += in_phone_set(self._festival.labels(piece), phone_set, self._phones)
+        return Labels(tuple(map(_in_hts_spelling, contexts) if self._knows_hts_spelling else contexts))
+
+    @cached_property
+    def _knows_hts_spelling(self) -> bool:
+        answers = self._questions.answer([_PROBE, _in_hts_spelling(_PROBE)])
+        merlin, hts = np.sum(answers != self._questions.no_answer, axis=1)
+        return bool(hts > merlin)
+
+
+def _in_hts_spelling(context: str) -> str:
+    return _PHRASE_MARK.sub(r"\1^", context)
+
+
+def _utterances(text: str) -> list[str]:
+    """The pieces that are labelled one by one. Each begins and ends in silence."""
+    pieces = []
+    for paragraph in _BLANK_LINE.split(text.replace("\r\n", "\n")):
+        if len(paragraph) <= _LONGEST:
+            pieces.append(paragraph)
+        else:
+            sentences = _SENTENCE_END.split(paragraph)
+            pieces += [piece for sentence in sentences for piece in textwrap.wrap(sentence, _LONGEST)]
+    # A row of asterisks is passed over, unless it is all there is to complain about.
+    return [piece for piece in pieces if any(map(str.isalnum, piece))] or [text]
+
+
+def _with_known_silence(labels: Labels, phones: Collection[str]) -> Labels:
+    """Rename the kinds of silence that are not among a voice's `phones` to one that is."""
+    known = sorted((phone for phone in phones if phone.lower() in SILENCES), key=lambda p: (p != "pau", p))
+    unknown = {phone for phone in labels.phones if phone.lower() in SILENCES and phone not in phones}
+    if not (known and unknown):
+        return labels
+    pattern = re.compile(rf"(?<![^-^~+=])({'|'.join(map(re.escape, unknown))})(?=[-^~+=@:]|$)")
+    parts = (context.partition("/") for context in labels.contexts)
+    contexts = tuple(pattern.sub(known[0], names) + slash + rest for names, slash, rest in parts)
+    return Labels(contexts, labels.durations)
