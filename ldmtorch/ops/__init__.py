@@ -32,12 +32,14 @@ from ldmtorch.ops._kalman.state_space import (
     kalman_log_likelihood,
     kalman_smoother,
 )
+from ldmtorch.ops._recursion.growth import Limited, limit_growth
 from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance
 
 __all__ = [
     "DEFAULT_WINDOWS",
     "Alignment",
     "Filtered",
+    "Limited",
     "SegmentPosterior",
     "Smoothed",
     "StatePosterior",
@@ -56,6 +58,7 @@ __all__ = [
     "kalman_filter",
     "kalman_log_likelihood",
     "kalman_smoother",
+    "limit_growth",
     "linear_recursion",
     "median_alignment",
     "mlpg",

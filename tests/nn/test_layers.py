@@ -9,7 +9,6 @@ import torch
 from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
-from ldmtorch.ops._recursion import growth
 from tests.nn.cases import ALL, DURATIONS, LENGTHS, B, D, F, S, T, build, context_for, over, with_nan_padding
 
 FOUR = [(ARHMM, {}), (CriticallyDampedLDM, {}), (LDM, {}), (TrajectoryHMM, {})]
@@ -68,19 +67,6 @@ def test_stable_frames_that_take_turns_diverge_only_without_the_limit(limit_grow
         layer.phi.weight.fill_(20.0)
     mean = layer(torch.tensor([-1.0, 1, 1, 1]).repeat(500)[None, :, None]).mean
     assert bool(mean.abs().max() < 1e7) == limit_growth
-
-
-@pytest.mark.parametrize("form", ["poles", "diagonal", "full"])
-def test_the_scanned_growth_limit_agrees_until_it_is_passed(form):
-    poles = torch.tensor([[0.0, 0.5], *[[0.999, 0.5]] * 3]).repeat(100, 1)[None].double()
-    taps = torch.stack([2 * poles, -(poles**2)], -1)
-    taps = {"poles": poles, "diagonal": taps, "full": taps.mT.diag_embed().movedim(2, -1)}[form]
-    taps = taps + 1e-9
-    exact, scanned = growth.limit_growth(taps, None, None)[0], growth.cut_growth(taps, None)
-    first = int((exact != taps).flatten(2).any(2)[0].nonzero()[0])
-    assert torch.equal(scanned[:, :first], taps[:, :first])
-    assert not scanned[:, first:, 0].any()
-    assert form == "full" or torch.equal(scanned[:, :, 1], taps[:, :, 1])
 
 
 @over([*FOUR, (CriticallyDampedLDM, {"latent_features": 2}), (LDM, {"order": 1, "transition": "full"})])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from torch import Tensor
 from ldmtorch import ops
 from ldmtorch.nn._layer.base import SequenceLayer
 from ldmtorch.nn._layer.timing import Timing
-from ldmtorch.ops._recursion.growth import cut_growth, limit_growth
 
 Chunk = Tensor | tuple[Tensor, Tensor]
 
@@ -47,9 +47,9 @@ class RecursiveLayer(SequenceLayer):
     def _limited(self, coefficients: Tensor, lengths: Tensor | None, carry: Carry | None) -> Tensor:
         if not self.options["limit_growth"] or coefficients.shape[-1] == 0:
             return coefficients
-        if carry is None and coefficients.device.type != "cpu":
-            return cut_growth(coefficients, lengths)
-        coefficients, growth = limit_growth(coefficients, lengths, None if carry is None else carry.growth)
+        form: Any = {3: "critically_damped", 4: "diagonal", 5: "full"}[coefficients.ndim]
+        before = None if carry is None else carry.growth
+        coefficients, _, growth = ops.limit_growth(coefficients, lengths, transition=form, state=before)
         if carry is not None:
             carry.growth = growth
         return coefficients
