@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import tee
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,21 @@ from ldmtorch.nn._networks.context import Memory, repeat_rows
 from ldmtorch.nn._networks.dropout import Dropout
 from ldmtorch.nn._networks.durations import DurationNetwork
 from ldmtorch.speech import Utterance
+
+
+class _Rows(NamedTuple):
+    """A network's output `[B, rows, F]`, with a row for each phone, sub-phone or frame."""
+
+    values: Tensor
+    rate: str
+
+
+class _Context(NamedTuple):
+    """What the layers read, the `durations` of its rows unless they are frames, and the voicing logits."""
+
+    hidden: Tensor
+    durations: Tensor | None
+    logits: Tensor
 
 
 class NeuralModel(AcousticModel):
@@ -113,22 +128,32 @@ class NeuralModel(AcousticModel):
         """Map the range that each answer had in training to Merlin's [0.01, 0.99]."""
         return 0.01 + 0.98 * ((answers - self.answer_min) / self.answer_range).clamp(0, 1)
 
-    def _context(self, inputs: Inputs, memory: Memory | None = None) -> tuple[Tensor, Tensor | None, Tensor]:
-        """The layers' context, the durations of its rows unless they are frames, and the voicing logits."""
-        hidden, source = self.answer_dropout(self.scale_answers(inputs.answers)), "phone"
-        for rate, network in self.networks.items():
-            rows, index = hidden.flatten(0, 1), inputs.owners(source, rate)
+    def _context(self, inputs: Inputs) -> _Context:
+        answers = self.answer_dropout(self.scale_answers(inputs.answers))
+        return self._read_out(
+            self._run_networks(_Rows(answers, "phone"), inputs, list(self.networks)), inputs
+        )
+
+    def _run_networks(
+        self, rows: _Rows, inputs: Inputs, rates: Sequence[str], memory: Memory | None = None
+    ) -> _Rows:
+        """Pass `rows` through the networks at `rates`. `memory` carries their states between calls."""
+        for rate in rates:
+            network, lengths = self.networks[rate], inputs.lengths(rate)
+            flat, index = rows.values.flatten(0, 1), inputs.owners(rows.rate, rate)
             timing = inputs.timing(rate).to(self.answer_min.dtype)
             if _is_built_in(network):
-                hidden = network._forward_repeated(rows, index, timing, inputs.lengths(rate), memory)
+                rows = _Rows(network._forward_repeated(flat, index, timing, lengths, memory), rate)
             else:
-                hidden = network(torch.cat([repeat_rows(rows, index), timing], dim=-1), inputs.lengths(rate))
-            source = rate
-        logits = self.voicing(hidden).float()
-        if source == "frame":
-            return hidden, None, logits[..., 0]
-        logits = repeat_rows(logits.flatten(0, 1), inputs.owners(source, "frame"))
-        return hidden, inputs.durations.flatten(1), logits[..., 0]
+                rows = _Rows(network(torch.cat([repeat_rows(flat, index), timing], dim=-1), lengths), rate)
+        return rows
+
+    def _read_out(self, rows: _Rows, inputs: Inputs) -> _Context:
+        logits = self.voicing(rows.values).float()
+        if rows.rate == "frame":
+            return _Context(rows.values, None, logits[..., 0])
+        logits = repeat_rows(logits.flatten(0, 1), inputs.owners(rows.rate, "frame"))
+        return _Context(rows.values, inputs.durations.flatten(1), logits[..., 0])
 
     def forward(self, inputs: Inputs) -> tuple[tuple[SequenceDistribution, ...], Tensor]:
         """The distribution of each stream, and the voicing logits `[B, T]`."""
@@ -155,27 +180,51 @@ class NeuralModel(AcousticModel):
         return Prediction(streams, logits.sigmoid())
 
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:
-        causal = all(_is_built_in(net) and net.causal for net in self.networks.values())
-        if not (causal and all(hasattr(layer, "stream") for layer in self.layers)):
-            return super().stream(script, durations)
+        for layer in self.layers:
+            if not hasattr(layer, "stream"):
+                raise InputError(f"this voice cannot stream: its {type(layer).__name__} layer looks ahead")
+        if "frame" in self.networks and not _can_resume(self.networks["frame"]):
+            raise InputError("this voice cannot stream: its frame_network needs the whole utterance")
         return self._stream(script, durations)
 
     @torch.no_grad()
     def _stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:
-        memory: Memory = {}
-        phones = (
-            self._context(Inputs.collate([answers[None]], [frames[None]]), memory)
-            for answers, frames in zip(script.answers, durations, strict=True)
-            if frames.any() or len(self.networks) > ("frame" in self.networks)
-        )
-        for_voicing, *for_layers = tee((phone for phone in phones if phone[2].numel()), 1 + len(self.layers))
+        for_voicing, *for_layers = tee(self._phone_contexts(script, durations), 1 + len(self.layers))
         layers: list[Any] = list(self.layers)
         means = [
             layer.stream(hidden if frames is None else (hidden, frames) for hidden, frames, _ in chunks)
             for layer, chunks in zip(layers, for_layers, strict=True)
         ]
-        for (_, _, logits), *parts in zip(for_voicing, *means, strict=True):
-            yield torch.cat([*parts, logits.sigmoid()[..., None]], dim=-1)[0]
+        for context, *parts in zip(for_voicing, *means, strict=True):
+            yield torch.cat([*parts, context.logits.sigmoid()[..., None]], dim=-1)[0]
+
+    def _phone_contexts(self, script: Script, durations: Tensor) -> Iterator[_Context]:
+        """The context of each phone that has frames, in turn.
+
+        Labels and durations are known before the first frame. So a network on phones or sub-phones that
+        looks ahead runs whole at the start, with those under it; the rest run a phone at a time.
+        """
+        rates = list(self.networks)
+        ahead = max(
+            (n + 1 for n, rate in enumerate(rates) if not _can_resume(self.networks[rate])), default=0
+        )
+        whole = _Rows(self.scale_answers(script.answers)[None], "phone")
+        if ahead:
+            whole = self._run_networks(whole, Inputs.collate([script.answers], [durations]), rates[:ahead])
+        memory: Memory = {}
+        by_phone = whole.values[0].unflatten(0, (len(durations), -1))
+        for answers, frames, values in zip(script.answers, durations, by_phone, strict=True):
+            inputs = Inputs.collate([answers[None]], [frames[None]])
+            # A phone with no frames still moves the states of the slower networks.
+            remaining = [rate for rate in rates[ahead:] if rate != "frame" or frames.any()]
+            rows = self._run_networks(_Rows(values[None], whole.rate), inputs, remaining, memory)
+            if frames.any():
+                yield self._read_out(rows, inputs)
+
+
+def _can_resume(network: nn.Module) -> bool:
+    """Whether a network gives the same output piece by piece as it does whole."""
+    return _is_built_in(network) and network.causal
 
 
 def _is_built_in(network: nn.Module) -> TypeGuard[FeedForwardLSTM]:

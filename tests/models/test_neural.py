@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from ldmtorch.errors import InputError
-from ldmtorch.models import NeuralModel, Script
-from ldmtorch.models._inputs import Inputs
+from ldmtorch.models import Inputs, NeuralModel, Script
 from tests.tiny import network
 
 RECURRENT = network("FeedForwardLSTM", before=[8], recurrent=[6], after=[5])
@@ -11,6 +10,18 @@ STACKS = [
     {"frame_network": RECURRENT},
     {"phone_network": RECURRENT, "segment_network": RECURRENT},
     {"phone_network": RECURRENT, "segment_network": RECURRENT, "frame_network": network(hidden_features=[7])},
+]
+BOTH_WAYS = network("LSTM", hidden_features=[4], bidirectional=True)
+LOOKING_AHEAD = [
+    {
+        "phone_network": RECURRENT,
+        "segment_network": BOTH_WAYS,
+        "frame_network": RECURRENT,
+        "correlated": True,
+    },
+    {"phone_network": BOTH_WAYS, "segment_network": RECURRENT},
+    {"phone_network": BOTH_WAYS, "frame_network": RECURRENT},
+    {"segment_network": BOTH_WAYS},
 ]
 
 
@@ -28,7 +39,7 @@ def model(layer, stack):
     return built
 
 
-@pytest.mark.parametrize("stack", STACKS)
+@pytest.mark.parametrize("stack", [*STACKS, *LOOKING_AHEAD])
 @pytest.mark.parametrize("layer", ["CriticallyDampedLDM", "ARHMM"])
 def test_streaming_equals_the_batch_result(layer, stack):
     built, (script, durations) = model(layer, stack), utterance(6)
@@ -67,6 +78,13 @@ def test_correlated_features_are_a_gaussian_with_the_same_mean_and_a_mixed_covar
     torch.testing.assert_close(correlated.variance.flatten(), dense.variance)
     spread = dense.log_prob(correlated.sample((500,)).flatten(1)).mean() + dense.entropy()
     assert abs(spread) < 1.5
+
+
+def test_the_frame_network_has_seen_one_phone_when_the_first_chunk_comes():
+    built, (script, durations), seen = model("CriticallyDampedLDM", LOOKING_AHEAD[0]), utterance(6), []
+    built.networks["frame"].layers[-1].register_forward_hook(lambda *call: seen.append(call[2].shape[1]))
+    first = next(built.stream(script, durations))
+    assert seen == [len(first)] == [durations[0].sum()]
 
 
 def test_correlated_refuses_a_layer_that_couples_its_features():
