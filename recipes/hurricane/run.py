@@ -70,7 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     runs = [options.out / "runs" / Path(system).stem for system in options.systems]
     for system, run in zip(options.systems, runs, strict=True):
         training.fit(system, corpus.root, run, overrides=dict(options.set), resume=True)
-    results = report.compare(runs, options.out)
+    report.compare(runs, options.out)
+    results = {run.name: training.test(run, natural_source=True) for run in runs}  # as in Table 4.1
     print(f"{'':20}{'Singh MCD':>10}{'thesis':>10}{'raw PESQ':>10}{'thesis':>10}")
     for name, metrics in results.items():
         mcd, pesq = THESIS.get(name, (None, None))

@@ -42,8 +42,10 @@ def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, c
     splits = [list(corpus.splits[split]) for split in ("train", "validation", "test")]
     assert splits == [["herald_001", "herald_002"], ["hvd_001"], ["hvd_002"]]
     assert len((run / "history.csv").read_text().splitlines()) == 2
-    ours = json.loads((out / "results.json").read_text())["merlin_ff"]["mcd_singh"]
-    assert capsys.readouterr().out.splitlines()[-2].split()[:3] == ["merlin_ff", f"{ours:.2f}", "3.71"]
+    ours = json.loads((run / "test_natural_source" / "metrics.json").read_text())
+    printed = ["merlin_ff", f"{ours['mcd_singh']:.2f}", "3.71", f"{ours['pesq_raw']:.2f}", "2.69"]
+    assert capsys.readouterr().out.splitlines()[-2].split() == printed
+    assert json.loads((out / "results.json").read_text())["merlin_ff"]["pesq_raw"] != ours["pesq_raw"]
 
     trained = (run / "voice.safetensors").stat().st_mtime_ns
     main(arguments)
