@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 import torch
 
+# Unless this is set before onnxruntime is imported, it reports its use over the network.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
 
 @pytest.fixture(autouse=True)
 def _seed():
