@@ -56,7 +56,7 @@ def check_lengths(lengths: Tensor | Sequence[int] | None, like: Tensor) -> Tenso
         values = lengths.tolist()
         if values and (min(values) < 0 or max(values) > frames):
             raise ValueError(f"lengths must be between 0 and the {frames} frames given, got {values}")
-    return lengths.to(like.device, torch.long)
+    return lengths.to(like.device, torch.long, non_blocking=like.is_cuda)
 
 
 def frame_mask(lengths: Tensor, frames: int) -> Tensor:

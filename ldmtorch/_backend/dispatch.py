@@ -1,19 +1,28 @@
-"""The choice between the compiled and the plain-torch path, and registration with `torch.library`."""
+"""Operators: one `torch.library` name for a Numba kernel, its gradient and the same thing in plain torch.
+
+A public function calls `(operator if is_compiled(x) else plain)(...)`. From there `derivatives` serves every
+way of differentiating, and `devices` every device but the CPU.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ldmtorch._backend import derivatives, devices, onnx_loops
+from ldmtorch._backend.registry import OPERATORS, Operator
+
 _choice = threading.local()
+_library = torch.library.Library("ldmtorch", "FRAGMENT")
 
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """Within this context, ops on the CPU take the plain-torch path that other devices always take.
+    """Within this context, ops run in plain torch on every device, with no Numba or Triton kernel.
 
     It applies to the calling thread. The results are the same, and slower.
 
@@ -31,28 +40,27 @@ def plain_torch() -> Iterator[None]:
 
 
 def is_compiled(tensor: Tensor) -> bool:
-    """Whether an op on this tensor should run its compiled kernel."""
-    if tensor.device.type != "cpu" or getattr(_choice, "plain", False):
-        return False
-    return not torch._C._are_functorch_transforms_active()
+    """Whether to call an operator on this tensor, on any device, rather than its plain-torch form."""
+    return not (getattr(_choice, "plain", False) or derivatives.is_transformed() or onnx_loops.is_exporting())
 
 
 def runs_on_cpu(tensor: Tensor) -> bool:
-    """Whether code that is no operator may hand this tensor straight to a Numba kernel."""
-    return tensor.device.type == "cpu" and is_compiled(tensor)
+    """Whether this tensor may go to a kernel that exists for the CPU alone."""
+    return devices.is_host(tensor) and is_compiled(tensor)
 
 
 def define_op(fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Register the decorated function as the CPU operator `ldmtorch::<its name>`.
+    """Register the decorated function, which takes CPU tensors, as the operator `ldmtorch::<its name>`.
 
-    `fake` takes the same arguments and returns empty outputs. `torch.library.custom_op` would do the same,
-    but imports the whole compiler stack at the first call.
+    `fake` takes the same arguments and returns empty, contiguous outputs. `torch.library.custom_op` would do
+    the same, but imports the whole compiler stack at the first call.
     """
 
     def register(function: Callable[..., Any]) -> Any:
         name = function.__name__.lstrip("_")
-        torch.library.define(f"ldmtorch::{name}", torch.library.infer_schema(function, mutates_args=()))
-        torch.library.impl(f"ldmtorch::{name}", "cpu", function)
+        _library.define(name + torch.library.infer_schema(function, mutates_args=()))
+        operator = OPERATORS[name] = Operator(name, function, fake)
+        _library.impl(name, partial(devices.run, operator), "CompositeExplicitAutograd")
         torch.library.register_fake(f"ldmtorch::{name}", fake)
         return getattr(torch.ops.ldmtorch, name).default
 
@@ -64,36 +72,28 @@ def empty_gradients(count: int) -> Callable[..., list[Tensor]]:
     return lambda grad, *inputs: [tensor.new_empty(tensor.shape) for tensor in inputs[:count]]
 
 
-def set_gradient(op: Any, gradient: Any, plain: Callable[..., Any], *, keeps: bool = False) -> None:
-    """Make `op` differentiable.
+def set_gradient(
+    op: Any,
+    gradient: Any,
+    plain: Callable[..., Any],
+    *,
+    keeps: bool = False,
+    kept_gradient: Callable[..., list[Tensor]] | None = None,
+) -> None:
+    """Make `op` differentiable, and give it its plain-torch form.
 
-    `gradient(grad, *inputs)` returns the gradients of the leading inputs. `plain(*inputs)` is the same op in
-    plain torch: autograd goes through it for higher derivatives, and when `gradient` is None.
-
-    An op that `keeps` returns its value and a second tensor, which `gradient` gets after the inputs.
+    Args:
+        op: what `define_op` returned.
+        gradient: `gradient(grad, *inputs)` returns the gradients of the leading inputs. If it is None,
+            autograd goes through `plain`, as it does for every derivative but the first in reverse mode.
+        plain: `plain(*inputs)` is the same op in plain torch.
+        keeps: the op returns its value and then further tensors, which `gradient` gets after the inputs.
+            `plain` may return the value alone, unless callers read the others.
+        kept_gradient: makes those further tensors differentiable. `kept_gradient(*their_grads, *inputs)`
+            is added to what `gradient` gives.
     """
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        kept = output[1:] if keeps else ()
-        ctx.mark_non_differentiable(*kept)
-        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs), *kept)
-        ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
-
-    def backward(ctx: Any, grad: Any, *_: Any) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        pairs = zip(saved, ctx.constants, strict=False)
-        inputs = [constant if tensor is None else tensor for tensor, constant in pairs]
-        if gradient is not None and not torch.is_grad_enabled():
-            found = gradient(grad, *inputs, *saved[len(inputs) :])
-            return (*found, *[None] * (len(inputs) - len(found)))
-        wanted = [index for index, needed in enumerate(ctx.needs_input_grad) if needed]
-
-        def of_wanted(*tensors: Tensor) -> Any:
-            replaced = dict(zip(wanted, tensors, strict=True))
-            return plain(*(replaced.get(index, value) for index, value in enumerate(inputs)))
-
-        pull_back = torch.func.vjp(of_wanted, *(inputs[index] for index in wanted))[1]
-        by_index = dict(zip(wanted, pull_back(grad), strict=True))
-        return tuple(by_index.get(index) for index in range(len(inputs)))
-
-    torch.library.register_autograd(op, backward, setup_context=save)
+    operator = OPERATORS[op.name().removeprefix("ldmtorch::")]
+    operator.plain, operator.gradient = plain, gradient
+    operator.keeps, operator.kept_gradient = keeps, kept_gradient
+    _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
+    _library.impl(operator.name, operator.decompose, "FuncTorchBatchedDecomposition")

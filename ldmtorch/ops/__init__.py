@@ -23,6 +23,7 @@ from ldmtorch.ops._hidden.inference import (
     semi_markov_viterbi,
     viterbi,
 )
+from ldmtorch.ops._hidden.markov import MarkovPosterior, StatePath, markov_forward_backward, markov_viterbi
 from ldmtorch.ops._kalman.damped import damped_recursion
 from ldmtorch.ops._kalman.state_space import (
     Filtered,
@@ -40,8 +41,10 @@ __all__ = [
     "Alignment",
     "Filtered",
     "Limited",
+    "MarkovPosterior",
     "SegmentPosterior",
     "Smoothed",
+    "StatePath",
     "StatePosterior",
     "StateSpace",
     "Warping",
@@ -60,6 +63,8 @@ __all__ = [
     "kalman_smoother",
     "limit_growth",
     "linear_recursion",
+    "markov_forward_backward",
+    "markov_viterbi",
     "median_alignment",
     "mlpg",
     "plain_torch",

@@ -93,9 +93,9 @@ def _best_path(x: Tensor, y: Tensor, radius: int | None) -> np.ndarray:
         frames = np.arange(len(x)) // 2 * 2
         low = (columns[np.searchsorted(rows, frames)] - radius).clip(min=0)
         high = (columns[np.searchsorted(rows, frames, side="right") - 1] + 2 + radius).clip(max=len(y))
-    if is_compiled(x):
+    if is_compiled(x):  # The path is traced on the host anyway, so other devices send their frames there.
         moves = np.empty((high - low).sum(), np.uint8)
-        _moves(as_array(x), as_array(y.T), low, high, moves)
+        _moves(as_array(x.cpu().double()), as_array(y.T.cpu().double()), low, high, moves)
     else:
         moves = _plain_moves(x, y, low, high).cpu().numpy()
     return _trace(moves, low, high)

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from hmmlearn.base import BaseHMM
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -122,6 +123,41 @@ def test_hmm_equals_enumeration(path, banded, seed, spans):
 
 @PATHS
 @pytest.mark.parametrize("banded", [False, True])
+@pytest.mark.parametrize(("seed", "spans"), [(0, "0000"), (1, "0000"), (2, "1000"), (3, "0200"), (4, "0101")])
+def test_a_stay_for_each_frame_equals_enumeration(path, banded, seed, spans):
+    emissions, lengths, num_states, band, _ = case = random_case(seed, banded)
+    stay = (0.1 + 0.8 * torch.rand_like(emissions)).masked_fill(emissions.isnan(), torch.nan).requires_grad_()
+    optional = torch.tensor([int(span) for span in spans]).minimum(num_states[:, None] - torch.arange(4))
+    options = {"band": band if banded else None, "optional": optional}
+    with path():
+        posterior = ops.forward_backward(emissions, stay, lengths, num_states, **options)
+        best = ops.viterbi(emissions, stay, lengths, num_states, **options)
+
+    def check_counts(b, S, weights, durations):
+        torch.testing.assert_close(posterior.frames[b, :S], weights @ durations.double())
+
+    def prior(b, durations):
+        half, T = torch.full((4,), 0.5, dtype=torch.float64), sum(durations)
+        states = torch.arange(len(durations)).repeat_interleave(torch.tensor(durations))
+        chances = widen(stay[b, :T], band[b, :T], 4, 0.5)[torch.arange(T), states]
+        moves = torch.where(states.diff(append=torch.tensor([-1])) == 0, chances, 1 - chances)
+        return hmm_prior(durations, half, optional[b], half) + (2 * moves).log().sum()
+
+    check_against_paths(posterior, best, case, prior, [stay], check_counts)
+
+
+def test_a_stay_for_each_frame_in_a_band_needs_the_number_of_states():
+    emissions, band = torch.randn(1, 4, 2), torch.tensor([[0, 0, 1, 1]])
+    with pytest.raises(ValueError, match="need num_states"):
+        ops.forward_backward(emissions, torch.full((1, 4, 2), 0.7), band=band)
+    torch.testing.assert_close(
+        ops.forward_backward(emissions, torch.full((1, 4, 2), 0.7), None, torch.tensor([3]), band=band),
+        ops.forward_backward(emissions, torch.full((1, 3), 0.7), band=band),
+    )
+
+
+@PATHS
+@pytest.mark.parametrize("banded", [False, True])
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), longest=st.integers(1, 7), empty=st.booleans())
 def test_semi_markov_equals_enumeration(path, banded, seed, longest, empty):
@@ -175,13 +211,15 @@ def test_compiles_to_one_graph_with_the_same_gradient(op, shape):
     )
 
 
+@pytest.mark.slow
 def test_operators_pass_opcheck():
     emissions, weights = torch.randn(1, 4, 3, requires_grad=True), torch.randn(1, 3, 4, requires_grad=True)
     layout = torch.zeros(1, 4, dtype=torch.long), torch.tensor([4]), torch.tensor([3]), False
     torch.library.opcheck(torch.ops.ldmtorch.semi_markov_passes, (emissions, weights, *layout))
-    torch.library.opcheck(
-        torch.ops.ldmtorch.hmm_passes, (emissions, weights, torch.tensor([[0, 1, 0]]), *layout, 50.0)
-    )
+    moves, optional = torch.randn(1, 4, 3, 2, requires_grad=True), torch.tensor([[0, 1, 0]])
+    torch.library.opcheck(torch.ops.ldmtorch.hmm_passes, (emissions, weights, moves, optional, *layout, 50.0))
+    transitions = torch.randn(1, 1, 3, 3, requires_grad=True)
+    torch.library.opcheck(torch.ops.ldmtorch.markov_passes, (emissions, transitions, layout[1]))
 
 
 @PATHS
@@ -204,14 +242,13 @@ def speech_like(T, S):
 
 
 def test_hmm_equals_hmmlearn():
-    base = pytest.importorskip("hmmlearn.base")
     T, S = 400, 60
     emissions, stay = speech_like(T, S)[0], 0.5 + 0.4 * torch.rand(1, S, dtype=torch.float64)
     # hmmlearn has no exit: a further state takes a further frame.
     table = torch.full((T + 1, S + 1), -torch.inf, dtype=torch.float64)
     table[:T, :S], table[T, S] = emissions[0], 0
 
-    class Peer(base.BaseHMM):
+    class Peer(BaseHMM):
         def _compute_log_likelihood(self, frames):
             return frames
 

@@ -1,9 +1,11 @@
 """The ops as citizens of PyTorch: other devices, higher derivatives, compilation, autocast and copies."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ldmtorch import nn, ops
@@ -99,6 +101,109 @@ def test_function_transforms_work(family):
     y, *parameters = arguments(family)
     expected = torch.autograd.grad(FAMILIES[family][0](*parameters).log_prob(y).sum(), parameters[0])[0]
     torch.testing.assert_close(torch.vmap(torch.func.grad(log_prob, 1))(y, *parameters), expected)
+
+
+def hidden_states(emissions, logits, stay):
+    lengths = torch.tensor([3, 2])
+    posterior = ops.markov_forward_backward(emissions, logits.softmax(-1), lengths)
+    return [
+        *posterior,
+        ops.markov_viterbi(emissions, logits.softmax(-1), lengths).log_likelihood,
+        ops.forward_backward(emissions, stay, lengths).log_likelihood,
+        ops.semi_markov_forward_backward(emissions, stay.mT, lengths).log_likelihood,
+    ]
+
+
+def differentiable(family):
+    """A function that goes through all of a family's operators to one vector, and its arguments."""
+    if family == "hidden states":
+        function = hidden_states
+        tensors = [0.2 + 0.5 * torch.rand(shape).double() for shape in ((2, 3, 2), (2, 2), (2, 3, 2))]
+    else:
+        function, tensors = partial(everything, family, torch.tensor([3, 2])), arguments(family, frames=3)
+
+    def flat(*tensors):
+        return torch.cat([result.flatten() for result in function(*tensors)])
+
+    return flat, tuple(tensor.detach() for tensor in tensors)
+
+
+def assert_every_mode_agrees(function, tensors):
+    """Products with the Jacobian, by each of PyTorch's means, against those of an ordinary backward pass."""
+    leaves = [tensor.clone().requires_grad_() for tensor in tensors]
+    out = function(*leaves)
+    weights, direction = torch.randn(2, len(out), dtype=out.dtype), tuple(map(torch.randn_like, tensors))
+
+    def pull_back(weight, **options):
+        return torch.autograd.grad(out, leaves, weight, retain_graph=True, **options)
+
+    expected = [torch.stack(rows) for rows in zip(*map(pull_back, weights), strict=True)]
+    torch.testing.assert_close(list(pull_back(weights, is_grads_batched=True)), expected)
+    torch.testing.assert_close(list(torch.vmap(pull_back)(weights)), expected)
+    torch.testing.assert_close(list(torch.vmap(torch.func.vjp(function, *tensors)[1])(weights)), expected)
+
+    along = sum((rows * way).flatten(1).sum(1) for rows, way in zip(expected, direction, strict=True))
+    torch.testing.assert_close(weights @ torch.func.jvp(function, tensors, direction)[1], along)
+    with torch.no_grad(), forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(function(*map(forward_ad.make_dual, tensors, direction))).tangent
+    torch.testing.assert_close(weights @ tangent, along)
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "hidden states"])
+def test_every_way_of_differentiating_agrees(family):
+    assert_every_mode_agrees(*differentiable(family))
+
+
+def test_second_derivatives_keep_apart_a_tensor_that_is_passed_twice_and_allow_offloading():
+    x = (0.2 + 0.5 * torch.rand(1, 4, 2, dtype=torch.float64)).requires_grad_()
+    with torch.autograd.graph.save_on_cpu():
+        (found,) = torch.autograd.grad(ops.damped_recursion(x, x).sum(), x, create_graph=True)
+    torch.testing.assert_close(found, torch.autograd.grad(ops.damped_recursion(x, x).sum(), x)[0])
+    assert torch.autograd.gradgradcheck(lambda x: ops.damped_recursion(x, x), x, check_fwd_over_rev=True)
+
+
+class Program(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *tensors):
+        return self.function(*tensors)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        family if family == "damped" else pytest.param(family, marks=pytest.mark.slow)
+        for family in (*FAMILIES, "hidden states")
+    ],
+)
+def test_an_exported_program_is_saved_loaded_and_differentiated_in_every_way(family, tmp_path):
+    function, tensors = differentiable(family)
+    torch.export.save(torch.export.export(Program(function), tensors), tmp_path / "program.pt2")
+    loaded = torch.export.load(tmp_path / "program.pt2")
+    assert "ldmtorch" in str(loaded.graph)
+    torch.testing.assert_close(loaded.module()(*tensors), function(*tensors))
+    assert_every_mode_agrees(loaded.module(), tensors)
+
+
+@pytest.mark.slow
+def test_the_default_backend_compiles_every_operator_with_a_gradient_of_its_own():
+    def loss(tensors):
+        lengths = torch.tensor([3, 2])
+        dists = {name: FAMILIES[name][0](*tensors[name][1:], lengths=lengths) for name in names}
+        results = [
+            result for name, dist in dists.items() for result in (dist.log_prob(tensors[name][0]), dist.mean)
+        ]
+        return total([*results, dists["autoregressive"].variance, *hidden_states(*tensors["hidden states"])])
+
+    names = [name for name in FAMILIES if name != "full autoregressive"]
+    tensors = {name: differentiable(name)[1] for name in (*names, "hidden states")}
+    leaves = [tensor.requires_grad_() for group in tensors.values() for tensor in group]
+    torch.compiler.reset()
+    found, expected = torch.compile(loss, fullgraph=True)(tensors), loss(tensors)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(torch.autograd.grad(found, leaves), torch.autograd.grad(expected, leaves))
 
 
 @every_family

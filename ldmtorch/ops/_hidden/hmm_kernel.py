@@ -5,6 +5,8 @@ With gate[t, s] the weight of being about to enter state s at frame t, in the lo
     gate[t, s]  = alpha[t-1, s-1] leave[s-1]  +  gate[t, r] skip[r]     (r + optional[r] = s)
     alpha[t, s] = (gate[t, s] enter[s]  +  alpha[t-1, s] stay[s]) emission[t, s]
 
+Where `moves` [T, W, 2] is not empty, it multiplies stay and leave by weights of the frame being left.
+
 The likelihood is gate[T, S]. The forward pass keeps the share that the second term has in each sum, so
 the backward pass only hands probability down those shares. With `best`, the larger term takes all: Viterbi.
 
@@ -41,6 +43,7 @@ def _forward(
     emissions: np.ndarray,
     band: np.ndarray,
     transitions: np.ndarray,
+    moves: np.ndarray,
     optional: np.ndarray,
     beam: float,
     best: bool,
@@ -68,11 +71,13 @@ def _forward(
             if optional[s] > 0:
                 skipping, landing = gate + transitions[s, SKIP], s + optional[s]
                 high = max(high, landing)
-            previous = alpha[s]
-            arriving = previous + transitions[s, LEAVE]
+            staying, arriving = alpha[s] + transitions[s, STAY], alpha[s] + transitions[s, LEAVE]
+            if len(moves) > 0 and alpha[s] != -np.inf:
+                staying += moves[t - 1, s - band[t - 1], STAY]
+                arriving += moves[t - 1, s - band[t - 1], LEAVE]
             alpha[s] = -np.inf
             if s >= bottom:
-                total, share = _add(gate + transitions[s, ENTER], previous + transitions[s, STAY], best)
+                total, share = _add(gate + transitions[s, ENTER], staying, best)
                 stay_share[t, s - bottom] = share
                 alpha[s] = total + emissions[t, s - bottom]
                 peak = max(peak, alpha[s])
@@ -95,23 +100,24 @@ def _sequence(
     emissions: np.ndarray,
     band: np.ndarray,
     transitions: np.ndarray,
+    moves: np.ndarray,
     optional: np.ndarray,
     beam: float,
     best: bool,
     occupancy: np.ndarray,
     counts: np.ndarray,
+    move_counts: np.ndarray,
 ) -> float:
-    """The log likelihood. Adds to `occupancy` [T, W] and to the `counts` [S, 4] of the `transitions`."""
+    """The log likelihood. Fills in `occupancy` [T, W] and the counts of the `transitions` and `moves`."""
     T, W = emissions.shape
     S = len(optional)
     stay_share = np.empty((T, W))
     skip_share = np.empty(T * (W + 1) + S + 1)
     visited = np.empty((T + 1, 2), np.int64)
-    total = _forward(emissions, band, transitions, optional, beam, best, stay_share, skip_share, visited)
+    model, record = (emissions, band, transitions, moves, optional), (stay_share, skip_share, visited)
+    total = _forward(*model, beam, best, *record)
     if total == -np.inf and beam < np.inf:  # the beam lost every path that reaches the end
-        total = _forward(
-            emissions, band, transitions, optional, np.inf, best, stay_share, skip_share, visited
-        )
+        total = _forward(*model, np.inf, best, *record)
     if not math.isfinite(total):
         return total
 
@@ -131,6 +137,9 @@ def _sequence(
                 gate += skipping
                 skipping = 0.0
             posterior[s] = staying + leaving
+            if len(moves) > 0 and t > 0 and s < S and 0 <= s - band[t - 1] < W:
+                move_counts[t - 1, s - band[t - 1], STAY] = staying
+                move_counts[t - 1, s - band[t - 1], LEAVE] = leaving
             skipped = gate * skip_share[t * (W + 1) + s]
             skipping += skipped
             leaving = gate - skipped
@@ -145,18 +154,19 @@ def hmm_batch(
     last: int,
     emissions: np.ndarray,
     transitions: np.ndarray,
+    moves: np.ndarray,
     band: np.ndarray,
     lengths: np.ndarray,
     num_states: np.ndarray,
     total: np.ndarray,
     occupancy: np.ndarray,
     counts: np.ndarray,
+    move_counts: np.ndarray,
     optional: np.ndarray,
     beam: float,
     best: bool,
 ) -> None:
     for b in range(first, last):
         T, S = lengths[b], num_states[b]
-        total[b] = _sequence(
-            emissions[b, :T], band[b], transitions[b], optional[b, :S], beam, best, occupancy[b], counts[b]
-        )
+        model = emissions[b, :T], band[b], transitions[b], moves[b], optional[b, :S]
+        total[b] = _sequence(*model, beam, best, occupancy[b], counts[b], move_counts[b])

@@ -1,13 +1,13 @@
 """Inference over the state sequence of a left-to-right HMM or semi-Markov model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.checks import check_lengths, check_tensor, working_dtype
+from ldmtorch._backend.checks import check_lengths, check_tensor, frame_mask, working_dtype
 from ldmtorch.ops._hidden.hmm_kernel import ENTER, STAY
-from ldmtorch.ops._hidden.paths import hmm_passes, require, semi_markov_passes
+from ldmtorch.ops._hidden.paths import Passes, hmm_passes, log_probability, require, semi_markov_passes
 
 
 class StatePosterior(NamedTuple):
@@ -70,10 +70,15 @@ def _layout(
     return _integers("band", band, (B, T), emissions.device), lengths, num_states
 
 
-def _log(probability: Tensor) -> Tensor:
-    """A logarithm whose gradient at zero is zero rather than NaN."""
-    possible = probability != 0
-    return torch.where(possible, torch.where(possible, probability, 1).log(), -torch.inf)
+def _count_states(emissions: Tensor, band: Tensor | None, num_states: Tensor | None, optional: Any) -> int:
+    """S, where `stay` does not tell it."""
+    if band is None:
+        return emissions.shape[2]
+    if optional is not None:
+        return torch.as_tensor(optional).shape[-1]
+    if num_states is None:
+        raise ValueError("a stay for each frame and a band need num_states, got None")
+    return int(torch.as_tensor(num_states).max())
 
 
 def _hmm(
@@ -86,16 +91,22 @@ def _hmm(
     skip: float | Tensor,
     beam: float | None,
     best: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Passes:
     check_tensor("emissions", emissions, "B T W")
-    check_tensor("stay", stay, "B S", B=len(emissions))
+    B, T, W = emissions.shape
+    check_tensor("stay", stay, "B S", "B T W", B=B, T=T, W=W)
     if beam is not None and not beam > 0:
         raise ValueError(f"beam must be positive, got {beam}")
-    B, S = stay.shape
+    by_frame = stay.ndim == 3
+    S = _count_states(emissions, band, num_states, optional) if by_frame else stay.shape[1]
     band, lengths, num_states = _layout(emissions, S, lengths, num_states, band)
     used = torch.arange(S, device=stay.device) < num_states[:, None]
     dtype = working_dtype(emissions, stay)
-    stay = torch.where(used, stay.to(dtype), 0)
+    read = used
+    if by_frame:
+        states = band[..., None] + torch.arange(W, device=band.device)
+        read = frame_mask(lengths, T)[..., None] & (states < num_states[:, None, None])
+    stay = torch.where(read, stay.to(dtype), 0)
     require((stay >= 0) & (stay <= 1), "stay must hold probabilities, between 0 and 1")
 
     optional = (
@@ -108,9 +119,12 @@ def _hmm(
     skip = torch.where(optional > 0, skip, 0)
     require((skip >= 0) & (skip <= 1), "skip must hold probabilities, between 0 and 1")
 
-    transitions = _log(torch.stack([stay, 1 - stay, 1 - skip, skip], dim=-1))
+    leaving, entering = (log_probability(torch.stack([p, 1 - p], -1)) for p in (stay, skip))
+    moves = leaving if by_frame else leaving.new_zeros(B, 0, W, 2)
+    transitions = torch.cat([torch.zeros_like(entering) if by_frame else leaving, entering.flip(-1)], -1)
+    layout = optional, band, lengths, num_states
     beam = torch.inf if beam is None else float(beam)
-    return hmm_passes(emissions.to(dtype), transitions, optional, band, lengths, num_states, best, beam)
+    return hmm_passes(emissions.to(dtype), transitions, moves, *layout, best, beam)
 
 
 def _semi_markov(
@@ -120,7 +134,7 @@ def _semi_markov(
     num_states: Tensor | None,
     band: Tensor | None,
     best: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Passes:
     check_tensor("emissions", emissions, "B T W")
     check_tensor("log_durations", log_durations, "B S L+1", B=len(emissions))
     if log_durations.shape[2] == 0:
@@ -148,7 +162,8 @@ def forward_backward(
 
     Args:
         emissions: log densities, [B, T, S], or [B, T, W] with a `band`; -inf forbids a state at a frame.
-        stay: [B, S], the probability that a state lasts another frame.
+        stay: [B, S], the probability that a state lasts another frame. It may also change with the frame:
+            it is then laid out like the emissions, and with a `band` it needs `num_states`.
         lengths: [B], the frames in each sequence.
         num_states: [B], the states in each sequence.
         band: long [B, T], non-decreasing: column w of frame t is state `band[:, t] + w`. Only paths inside

@@ -5,25 +5,32 @@ the occupancies and the expected counts.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ldmtorch._backend.checks import frame_mask, has_values
-from ldmtorch._backend.dispatch import define_op, is_compiled
+from ldmtorch._backend.dispatch import define_op, is_compiled, set_gradient
 from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
 from ldmtorch.ops._hidden.hmm_kernel import hmm_batch
 from ldmtorch.ops._hidden.scans import hmm_total, semi_markov_total, with_posteriors
 from ldmtorch.ops._hidden.semi_markov_kernel import semi_markov_batch
 
-Passes = tuple[Tensor, Tensor, Tensor]
+Passes = tuple[Tensor, ...]
 
 
 def require(condition: Tensor, message: str) -> None:
     """Check values on the CPU only: elsewhere the check would wait for the device."""
     if condition.device.type == "cpu" and has_values(condition) and not condition.all():
         raise ValueError(message)
+
+
+def log_probability(probability: Tensor) -> Tensor:
+    """A logarithm whose gradient at zero is zero rather than NaN."""
+    possible = probability != 0
+    return torch.where(possible, torch.where(possible, probability, 1).log(), -torch.inf)
 
 
 def _check_band(band: Tensor, lengths: Tensor, num_states: Tensor, S: int) -> None:
@@ -42,74 +49,69 @@ def _check_optional(optional: Tensor, num_states: Tensor) -> None:
 
 def _run(
     batch: Callable[..., None],
-    emissions: Tensor,
-    weights: Tensor,
+    weights: tuple[Tensor, ...],
     band: Tensor,
     lengths: Tensor,
     num_states: Tensor,
     *options: Any,
-) -> Passes:
+) -> Any:
+    """`weights` are the emissions, those of the states, and any others that have counts."""
+    emissions = weights[0]
     frames = as_lengths(lengths, emissions.shape[1])
-    _check_band(band, lengths, num_states, weights.shape[1])  # the kernels do not check bounds
-    shapes = (len(band), emissions.shape, weights.shape)
-    total, occupancy, counts = (torch.zeros(shape, dtype=torch.float64) for shape in shapes)
-    tensors = emissions.double(), weights.double(), band, lengths, num_states, total, occupancy, counts
+    _check_band(band, lengths, num_states, weights[1].shape[1])  # the kernels do not check bounds
+    outs = [part.new_zeros(part.shape, dtype=torch.float64) for part in (lengths, *weights)]
+    tensors = *(part.double() for part in weights), band, lengths, num_states, *outs
     run_parallel(batch, frames * emissions.shape[2] * 30, *map(as_array, tensors), *options)
-    return total.to(emissions.dtype), occupancy.to(emissions.dtype), counts.to(weights.dtype)
+    return tuple(out.to(emissions.dtype) for out in outs)
 
 
-def _fake(emissions: Tensor, weights: Tensor, *_: Any) -> Passes:
-    total = emissions.new_empty(emissions.shape[0])
-    return total, emissions.new_empty(emissions.shape), weights.new_empty(weights.shape)
+def fake_passes(count: int, *arguments: Any) -> Passes:
+    """Empty outputs for passes whose first `count` arguments are weights."""
+    emissions = arguments[0]
+    return emissions.new_empty(emissions.shape[0]), *(
+        part.new_empty(part.shape) for part in arguments[:count]
+    )
 
 
-@define_op(_fake)
+def posterior_gradient(count: int, grad: Tensor, *inputs_and_posteriors: Any) -> list[Tensor]:
+    """The last `count` arguments are the gradient of the log likelihood already."""
+    return [grad.reshape(-1, *[1] * (part.ndim - 1)) * part for part in inputs_and_posteriors[-count:]]
+
+
+@define_op(partial(fake_passes, 3))
 def _hmm_passes(
     emissions: Tensor,
     transitions: Tensor,
+    moves: Tensor,
     optional: Tensor,
     band: Tensor,
     lengths: Tensor,
     num_states: Tensor,
     best: bool,
     beam: float,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     _check_optional(optional, num_states)
-    return _run(hmm_batch, emissions, transitions, band, lengths, num_states, as_array(optional), beam, best)
+    weights = emissions, transitions, moves
+    return _run(hmm_batch, weights, band, lengths, num_states, as_array(optional), beam, best)
 
 
-@define_op(_fake)
+@define_op(partial(fake_passes, 2))
 def _semi_markov_passes(
     emissions: Tensor, log_durations: Tensor, band: Tensor, lengths: Tensor, num_states: Tensor, best: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return _run(semi_markov_batch, emissions, log_durations, band, lengths, num_states, best)
+    return _run(semi_markov_batch, (emissions, log_durations), band, lengths, num_states, best)
 
 
-def _set_gradient(op: Any, plain_total: Callable[..., Tensor]) -> None:
-    """The posteriors are the gradient already. Higher derivatives go through `plain_total`."""
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Passes) -> None:
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*output[1:], *(value for value in inputs if isinstance(value, Tensor)))
-        ctx.best = next(value for value in inputs if isinstance(value, bool))
-
-    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        occupancy, counts, *tensors = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            _total, occupancy, counts = with_posteriors(plain_total, *tensors, ctx.best)
-        scale = grad[:, None, None]
-        return scale * occupancy, scale * counts, *[None] * (len(ctx.needs_input_grad) - 2)
-
-    torch.library.register_autograd(op, backward, setup_context=save)
-
-
-_set_gradient(_hmm_passes, hmm_total)
-_set_gradient(_semi_markov_passes, semi_markov_total)
+_plain_hmm = partial(with_posteriors, hmm_total, 3)
+_plain_semi_markov = partial(with_posteriors, semi_markov_total, 2)
+set_gradient(_hmm_passes, partial(posterior_gradient, 3), _plain_hmm, keeps=True)
+set_gradient(_semi_markov_passes, partial(posterior_gradient, 2), _plain_semi_markov, keeps=True)
 
 
 def hmm_passes(
     emissions: Tensor,
     transitions: Tensor,
+    moves: Tensor,
     optional: Tensor,
     band: Tensor,
     lengths: Tensor,
@@ -117,13 +119,15 @@ def hmm_passes(
     best: bool,
     beam: float,
 ) -> Passes:
-    """`transitions` [B, S, 4] are log weights in the order of `hmm_kernel`. The plain path has no beam."""
-    arguments = emissions, transitions, optional, band, lengths, num_states, best
-    if is_compiled(emissions):
-        return _hmm_passes(*arguments, beam)
-    _check_band(band, lengths, num_states, transitions.shape[1])
-    _check_optional(optional, num_states)
-    total, occupancy, counts = with_posteriors(hmm_total, *arguments)
+    """`transitions` [B, S, 4] and `moves` [B, T or 0, W, 2] are log weights, as in `hmm_kernel`."""
+    run = _hmm_passes
+    if not is_compiled(emissions):
+        _check_band(band, lengths, num_states, transitions.shape[1])
+        _check_optional(optional, num_states)
+        run = _plain_hmm
+    total, occupancy, counts, _ = run(
+        emissions, transitions, moves, optional, band, lengths, num_states, best, beam
+    )
     return total, occupancy.detach(), counts.detach()
 
 
@@ -131,9 +135,9 @@ def semi_markov_passes(
     emissions: Tensor, log_durations: Tensor, band: Tensor, lengths: Tensor, num_states: Tensor, best: bool
 ) -> Passes:
     """`log_durations` is [B, S, L + 1]."""
-    arguments = emissions, log_durations, band, lengths, num_states, best
-    if is_compiled(emissions):
-        return _semi_markov_passes(*arguments)
-    _check_band(band, lengths, num_states, log_durations.shape[1])
-    total, occupancy, counts = with_posteriors(semi_markov_total, *arguments)
+    run = _semi_markov_passes
+    if not is_compiled(emissions):
+        _check_band(band, lengths, num_states, log_durations.shape[1])
+        run = _plain_semi_markov
+    total, occupancy, counts = run(emissions, log_durations, band, lengths, num_states, best)
     return total, occupancy.detach(), counts.detach()

@@ -1,0 +1,107 @@
+"""Every way of differentiating an operator.
+
+A hand-written gradient serves one case: the first derivative, in reverse mode, of one cotangent. Forward
+mode, batched gradients, `torch.func` and higher derivatives differentiate the operator's plain-torch form.
+The operator itself makes that choice, so it also holds in an exported program.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from ldmtorch._backend import devices
+from ldmtorch._backend.registry import Operator, tensors_in
+
+
+def is_transformed() -> bool:
+    """Whether forward mode or a `torch.func` transform is on."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def _is_wrapped(value: Any) -> bool:
+    """Whether the value is a tensor that carries a batch of gradients or a transform's state."""
+    return isinstance(value, Tensor) and (
+        _functorch.is_functorch_wrapped_tensor(value) or _functorch.is_legacy_batchedtensor(value)
+    )
+
+
+def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
+    """What the dispatcher calls for `op` before it reaches a device."""
+    returns_many = str(op._schema.returns[0].type) == "List[Tensor]" or len(op._schema.returns) > 1
+
+    def below_autograd(keys: Any, *inputs: Any) -> Any:
+        with torch._C._AutoDispatchBelowAutograd():
+            return op.redispatch(keys & torch._C._after_autograd_keyset, *inputs)
+
+    def forward(ctx: Any, keys: Any, *inputs: Any) -> Any:
+        result = below_autograd(keys, *inputs)
+        kept = result[1:] if operator.keeps else ()
+        if operator.kept_gradient is None:
+            ctx.mark_non_differentiable(*kept)
+        ctx.set_materialize_grads(not operator.keeps)
+        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs), *kept)
+        ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
+        return tuple(result) if returns_many else result
+
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved, count = ctx.saved_tensors, len(ctx.constants)
+        pairs = zip(saved[:count], ctx.constants, strict=True)
+        inputs = [constant if tensor is None else tensor for tensor, constant in pairs]
+        is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(_is_wrapped, grads)))
+        if operator.gradient is None or not is_simple:
+            return None, *_through_plain(operator, grads, inputs, ctx.needs_input_grad[1:])
+        if operator.keeps:
+            found = _with_kept(operator, grads, inputs, saved[count:])
+        else:
+            found = operator.gradient(list(grads) if returns_many else grads[0], *inputs)
+        return None, *found, *[None] * (count - len(found))
+
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    function: Any = type(f"ldmtorch_{operator.name}", (torch.autograd.Function,), methods)
+
+    def kernel(keys: Any, *inputs: Any) -> Any:
+        if is_transformed() or any(map(_is_wrapped, inputs)) or devices.takes_scans(operator, inputs):
+            return operator.decompose(*inputs)
+        if torch.is_grad_enabled() and torch._C._any_requires_grad(*inputs):
+            return function.apply(keys, *inputs)
+        return below_autograd(keys, *inputs)
+
+    return kernel
+
+
+def _with_kept(
+    operator: Operator, grads: Sequence[Tensor | None], inputs: list[Any], kept: Sequence[Tensor]
+) -> list[Tensor]:
+    """The gradients of an operator that keeps tensors. An output that nothing used costs nothing."""
+    parts = [] if grads[0] is None else [operator.gradient(grads[0], *inputs, *kept)]
+    if operator.kept_gradient is not None and any(grad is not None for grad in grads[1:]):
+        pairs = zip(grads[1:], kept, strict=True)
+        of_kept = [torch.zeros_like(output) if grad is None else grad for grad, output in pairs]
+        parts.append(operator.kept_gradient(*of_kept, *inputs))
+    return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+
+
+def _through_plain(
+    operator: Operator, grads: Sequence[Tensor | None], inputs: list[Any], needed: Sequence[bool]
+) -> list[Tensor | None]:
+    """The gradients of the `needed` inputs by autograd, themselves differentiable if the caller's are."""
+    is_higher_order = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A tensor that is passed twice must get each argument's gradient apart.
+        own = [value.view_as(value) if need else value for value, need in zip(inputs, needed, strict=True)]
+        outputs = tensors_in(operator.plain(*own))
+    used = [
+        pair for pair in zip(outputs, grads, strict=False) if pair[0].requires_grad and pair[1] is not None
+    ]
+    if not used:
+        return [None] * len(inputs)
+    wanted = [value for value, need in zip(own, needed, strict=True) if need]
+    values, cotangents = zip(*used, strict=True)
+    found = iter(
+        torch.autograd.grad(values, wanted, cotangents, create_graph=is_higher_order, allow_unused=True)
+    )
+    return [next(found) if need else None for need in needed]
