@@ -47,7 +47,9 @@ def check_lengths(lengths: Tensor | Sequence[int] | None, like: Tensor) -> Tenso
     batch, frames = like.shape[:2]
     if lengths is None:
         return torch.full((batch,), frames, dtype=torch.long, device=like.device)
-    lengths = torch.as_tensor(lengths)
+    if not isinstance(lengths, Tensor):
+        lengths = torch.as_tensor(lengths)
+        lengths = lengths if lengths.numel() else lengths.long()  # An empty list has no dtype of its own.
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise ValueError(f"lengths must have an integer dtype, got {lengths.dtype}")
     if lengths.shape != (batch,):

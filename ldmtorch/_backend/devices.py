@@ -80,7 +80,7 @@ def takes_scans(operator: Operator, arguments: Sequence[Any]) -> bool:
     first = next(tensors_in(arguments))
     if is_host(first) or operator.plain is None or type(first) not in (Tensor, torch.nn.Parameter):
         return False
-    if twins.covers(operator, arguments) or widest_dtype(first) == torch.float32:
+    if operator.plain_waits or twins.covers(operator, arguments) or widest_dtype(first) == torch.float32:
         return False
     sizes = map_tensors(lambda tensor: [size.bit_length() for size in tensor.shape], arguments)
     key = operator.name, repr(sizes)

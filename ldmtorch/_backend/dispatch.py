@@ -79,6 +79,7 @@ def set_gradient(
     *,
     keeps: bool = False,
     kept_gradient: Callable[..., list[Tensor]] | None = None,
+    plain_waits: bool = False,
 ) -> None:
     """Make `op` differentiable, and give it its plain-torch form.
 
@@ -91,9 +92,11 @@ def set_gradient(
             `plain` may return the value alone, unless callers read the others.
         kept_gradient: makes those further tensors differentiable. `kept_gradient(*their_grads, *inputs)`
             is added to what `gradient` gives.
+        plain_waits: `plain` reads a value on the host. It then saves a GPU no wait, and is not chosen there.
     """
     operator = OPERATORS[op.name().removeprefix("ldmtorch::")]
     operator.plain, operator.gradient = plain, gradient
     operator.keeps, operator.kept_gradient = keeps, kept_gradient
+    operator.plain_waits = plain_waits
     _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
     _library.impl(operator.name, operator.decompose, "FuncTorchBatchedDecomposition")

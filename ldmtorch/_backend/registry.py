@@ -18,6 +18,7 @@ class Operator:
     gradient: Any = None
     keeps: bool = False
     kept_gradient: Any = None
+    plain_waits: bool = False
 
     def decompose(self, *arguments: Any) -> Any:
         """`plain`, with as many outputs as the operator has."""

@@ -63,7 +63,7 @@ def markov_forward_backward(
     >>> emissions = torch.tensor([[[0.9, 0.1], [0.5, 0.5], [0.2, 0.8]]]).log()
     >>> posterior = markov_forward_backward(emissions, torch.tensor([[0.9, 0.1], [0.1, 0.9]]))
     >>> posterior.occupancy[0, :, 0]
-    tensor([0.8002, 0.6299, 0.4365])
+    tensor([0.8002, 0.6155, 0.4365])
     """
     arguments = _arguments(emissions, transitions, lengths, initial)
     total, occupancy, counts = (_markov_passes if is_compiled(emissions) else _plain_passes)(*arguments)
