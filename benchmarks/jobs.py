@@ -19,9 +19,21 @@ class Shape:
     features: int = 40
     channels: int = 10
 
+    def __str__(self) -> str:
+        return f"{self.batch} x {self.frames}"
+
+
+USUAL = Shape()
+ODD = Shape(15, 640, 44, 11)  # Batch, features and channels all leave a vector part empty.
+TRACKS = Shape(2000, 100, 2, 4)
+
 
 class Job(NamedTuple):
-    """`call` returns the answers that a peer must reproduce from `inputs`."""
+    """`call` returns the answers that a peer must reproduce from `inputs`.
+
+    Distributions are built inside the call. Validation is asked for by name, because it is the default only
+    until a peer imports torch's compiler.
+    """
 
     call: Callable[[], list[Tensor]]
     inputs: dict[str, Tensor]
@@ -54,15 +66,43 @@ def ldm(shape: Shape, *, task: str, order: int = 1, loading: bool = True) -> Job
 
     def call() -> list[Tensor]:
         if order == 1:
-            dist = LinearDynamical(pole[..., None], *rest, initial_variance=start, validate_args=False)
+            dist = LinearDynamical(pole[..., None], *rest, initial_variance=start, validate_args=True)
         else:
-            dist = LinearDynamical.critically_damped(pole, *rest, initial_variance=start, validate_args=False)
+            dist = LinearDynamical.critically_damped(pole, *rest, initial_variance=start, validate_args=True)
         if task == "smooth":
             smoothed = dist.smooth(y)
             return [smoothed.mean, smoothed.variance]
         return with_gradients(dist.log_prob(y), pole, *rest) if task == "gradient" else [dist.log_prob(y)]
 
     return Job(call, parameters | {"y": y})
+
+
+def tracks(shape: Shape) -> Job:
+    """Points that move in a plane at a nearly constant velocity, all under one constant model."""
+    transition = torch.eye(4, dtype=torch.float64) + torch.ones(2).diag(2)
+    model = {
+        "transition": transition,
+        "state_variance": torch.tensor([0.01, 0.01, 0.1, 0.1], dtype=torch.float64),
+        "noise_variance": torch.ones(2, dtype=torch.float64),
+        "loading": torch.eye(2, 4, dtype=torch.float64),
+        "start": torch.full((4,), 10.0, dtype=torch.float64),
+    }
+    y, lead = _uniform(-1, 1, shape.batch, shape.frames, 2).cumsum(1), (shape.batch, shape.frames)
+
+    def call() -> list[Tensor]:
+        filtered = LinearDynamical(
+            transition[..., None].expand(*lead, 4, 4, 1),
+            y.new_zeros(4).expand(*lead, 4),
+            model["state_variance"].expand(*lead, 4),
+            model["noise_variance"],
+            model["loading"],
+            transition="full",
+            initial_variance=model["start"].expand(shape.batch, 1, 4),
+            validate_args=True,
+        ).filter(y)
+        return [filtered.mean, filtered.variance]
+
+    return Job(call, model | {"y": y})
 
 
 def mlpg(shape: Shape, *, gradient: bool) -> Job:
@@ -83,10 +123,13 @@ def recursion(shape: Shape) -> Job:
     size = (shape.batch, shape.frames, shape.features)
     coefficients = _uniform(-0.45, 0.45, *size, 2).float().requires_grad_()
     x = _uniform(-1, 1, *size).float().requires_grad_()
-    return Job(
-        lambda: with_gradients(ops.linear_recursion(coefficients, x), coefficients, x),
-        {"coefficients": coefficients, "x": x},
-    )
+    variance = torch.ones(size)
+
+    def call() -> list[Tensor]:
+        mean = Autoregressive(coefficients, x, variance, validate_args=True).mean
+        return with_gradients(mean, coefficients, x)
+
+    return Job(call, {"coefficients": coefficients, "x": x})
 
 
 def autoregressive(shape: Shape) -> Job:
@@ -94,7 +137,7 @@ def autoregressive(shape: Shape) -> Job:
     parameters = [_uniform(0.1, 0.3, *size, *lags).requires_grad_() for lags in ((3,), (), ())]
     y = _uniform(-1, 1, *size)
     return Job(
-        lambda: with_gradients(Autoregressive(*parameters, validate_args=False).log_prob(y), *parameters), {}
+        lambda: with_gradients(Autoregressive(*parameters, validate_args=True).log_prob(y), *parameters), {}
     )
 
 
@@ -120,6 +163,16 @@ def hmm(shape: Shape, states: int = 200) -> Job:
     return Job(call, {"emissions": emissions, "stay": stay})
 
 
+def markov(shape: Shape, states: int = 16) -> Job:
+    emissions = _uniform(-4, 0, shape.batch, shape.frames, states)
+    transitions = _uniform(-2, 2, states, states).softmax(1)
+
+    def call() -> list[Tensor]:
+        return list(ops.markov_forward_backward(emissions, transitions)[:2])
+
+    return Job(call, {"emissions": emissions, "transitions": transitions})
+
+
 def banded_hmm(shape: Shape) -> Job:
     """A state for every four frames, in a band of 40 around an even alignment."""
     states = shape.frames // 4
@@ -134,8 +187,9 @@ EVERY_KERNEL: dict[str, Callable[[Shape], Job]] = {
     "damped LDM with loading: smoothing": partial(ldm, task="smooth", order=2),
     "damped LDM per feature: gradients": partial(ldm, task="gradient", order=2, loading=False),
     "MLPG with gradients": partial(mlpg, gradient=True),
-    "AR(2) recursion with gradients": recursion,
+    "AR(2) mean with gradients": recursion,
     "AR(3) likelihood with gradients": autoregressive,
     "banded Cholesky, solve, inverse": banded,
     "HMM forward-backward in a band": banded_hmm,
+    "HMM forward-backward, any transitions": markov,
 }

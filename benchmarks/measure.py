@@ -3,27 +3,76 @@
 import ctypes
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numba
+import torch
+from threadpoolctl import threadpool_limits
+
 
 @dataclass(frozen=True)
 class Stopwatch:
-    clock: str = "wall"
+    """One thread is timed in CPU time, which other processes disturb least, and several in wall time."""
+
+    threads: int = 1
 
     def now(self) -> float:
-        return time.perf_counter() if self.clock == "wall" else time.process_time()
+        return time.process_time() if self.threads == 1 else time.perf_counter()
+
+    @contextmanager
+    def limiting_threads(self) -> Iterator[None]:
+        """Give torch, Numba and the BLAS this many threads."""
+        before = torch.get_num_threads()
+        numba.set_num_threads(min(self.threads, numba.config.NUMBA_NUM_THREADS))
+        with threadpool_limits(self.threads, "blas"):
+            torch.set_num_threads(self.threads)
+            try:
+                yield
+            finally:
+                torch.set_num_threads(before)
 
     def best(self, call: Callable[[], Any], budget: float = 0.5) -> float:
         """The shortest time of at least two calls, which take `budget` seconds after the first."""
-        times: list[float] = []
-        while len(times) < 2 or sum(times[1:]) < budget:
-            start = self.now()
-            call()
-            times.append(self.now() - start)
-        return min(times)
+        return self.best_of_each([call], budget)[0]
+
+    def best_of_each(self, calls: Sequence[Callable[[], Any]], budget: float = 0.5) -> list[float]:
+        """`best` for calls that are to be compared. They take turns, so that a busy spell hits them alike."""
+        rounds: list[list[float]] = []
+        with self.limiting_threads():
+            while len(rounds) < 2 or sum(map(sum, rounds[1:])) < budget:
+                rounds.append([self._once(call) for call in calls])
+        return [min(times) for times in zip(*rounds, strict=True)]
+
+    def _once(self, call: Callable[[], Any]) -> float:
+        start = self.now()
+        call()
+        return self.now() - start
+
+
+ONE_THREAD, TWO_THREADS = Stopwatch(1), Stopwatch(2)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the command line asked for."""
+
+    rows: str = ""
+    peers: str = ""
+    two_threads: bool = True
+
+    @property
+    def stopwatches(self) -> list[Stopwatch]:
+        return [ONE_THREAD, TWO_THREADS] if self.two_threads else [ONE_THREAD]
+
+    def has_row(self, title: str) -> bool:
+        return re.search(self.rows, title) is not None
+
+    def has_peer(self, name: str) -> bool:
+        return re.search(self.peers, name) is not None
 
 
 def peak_memory(call: Callable[[], Any]) -> float | None:
@@ -49,7 +98,8 @@ class Table:
     figure: Any = None
 
     def markdown(self) -> str:
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        rows = [row + [""] * (len(self.header) - len(row)) for row in self.rows]
+        lines = [self.header, ["---"] * len(self.header), *rows]
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

@@ -1,8 +1,6 @@
 """The same jobs in other libraries. Inputs are put in each peer's own layout before the clock starts."""
 
-import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +9,22 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from benchmarks import jobs
-from benchmarks.measure import Stopwatch, Table, figures, milliseconds
 from ldmtorch import ops
 
 Inputs = dict[str, Tensor]
 
 
 class Peer(NamedTuple):
-    """`call` is timed, `answers` converts its result, and `share` is the part of the batch it does."""
+    """`call` is timed, `answers` converts its result, and `share` is the part of the batch it does.
+
+    One that `is_slow` takes seconds and compiles nothing, so it is called only once.
+    """
 
     call: Callable[[], Any]
     answers: Callable[[Any], Any] = list
     tolerance: float = 1e-6
     share: float = 1.0
+    is_slow: bool = False
 
 
 def _companion_form(inputs: Inputs, order: int) -> dict[str, np.ndarray]:
@@ -144,14 +145,12 @@ def nnmnkwii(inputs: Inputs) -> Peer:
     )
 
 
-def torchlpc(inputs: Inputs) -> Peer:
-    from torchlpc import sample_wise_lpc
-
+def _all_pole(inputs: Inputs, run: Callable[[Tensor, Tensor], Tensor]) -> Peer:
     batch = len(inputs["x"])
     a, x = (value.detach().transpose(1, 2).flatten(0, 1).contiguous() for value in inputs.values())
     a, x = (-a).requires_grad_(), x.requires_grad_()
     return Peer(
-        lambda: jobs.with_gradients(sample_wise_lpc(x, a), a, x),
+        lambda: jobs.with_gradients(run(a, x), a, x),
         lambda result: [
             part.unflatten(0, (batch, -1)).transpose(1, 2) for part in (result[0], -result[1], result[2])
         ],
@@ -159,93 +158,140 @@ def torchlpc(inputs: Inputs) -> Peer:
     )
 
 
-def hmmlearn(inputs: Inputs) -> Peer:
+def torchlpc(inputs: Inputs) -> Peer:
+    from torchlpc import sample_wise_lpc
+
+    return _all_pole(inputs, lambda a, x: sample_wise_lpc(x, a))
+
+
+def philtorch_all_pole(inputs: Inputs) -> Peer:
+    from philtorch.lpv import allpole
+
+    return _all_pole(inputs, allpole)
+
+
+def philtorch_kalman(inputs: Inputs) -> Peer:
+    """It has no bias, so the part of the state that the bias drives is found first and taken out."""
+    from philtorch.estimation import kalman_filter
+    from philtorch.lpv import linear_recurrence
+
+    *parameters, y = inputs.values()
+    pole, drive, state_variance, noise_variance, loading = parameters
+
+    def call() -> list[Tensor]:
+        poles, drives = (part.transpose(1, 2).flatten(0, 1) for part in (pole, drive))
+        driven = linear_recurrence(poles, y.new_zeros(()), drives).unflatten(0, (len(y), -1)).transpose(1, 2)
+        first = (pole[:, 0].square() + state_variance[:, 0]).diag_embed()
+        dynamics = (
+            pole[:, 1:].diag_embed(),
+            loading,
+            state_variance[:, 1:].diag_embed(),
+            noise_variance.diag(),
+        )
+        value = kalman_filter(
+            y - driven @ loading.T, *dynamics, y.new_zeros(pole.shape[2]), first
+        ).log_likelihood
+        return jobs.with_gradients(value, *parameters) if value.requires_grad else [value]
+
+    return Peer(call, is_slow=True)
+
+
+def _track_model(inputs: Inputs) -> tuple[list[Tensor], Tensor]:
+    """The transition, the loading and the two noise covariances; and the first frame's covariance."""
+    transition, noise = inputs["transition"], inputs["state_variance"].diag()
+    first = transition @ inputs["start"].diag() @ transition.T + noise
+    return [transition, inputs["loading"], noise, inputs["noise_variance"].diag()], first
+
+
+def torch_kf(inputs: Inputs, *, shared: bool) -> Peer:
+    """With `shared`, all tracks have one covariance, and their means are the columns of one matrix."""
+    from torch_kf import GaussianState, KalmanFilter
+
+    (model, first), y = _track_model(inputs), inputs["y"]
+    start = GaussianState(y.new_zeros(len(y), 4, 1), first.expand(len(y), 4, 4).contiguous())
+    measures = y.transpose(0, 1)[..., None].contiguous()
+    if shared:
+        start, measures = GaussianState(y.new_zeros(4, len(y)), first), y.permute(1, 2, 0).contiguous()
+
+    def answers(state: Any) -> list[Tensor]:
+        variance = state.covariance.diagonal(0, -2, -1)
+        if shared:
+            return [state.mean.permute(2, 0, 1), variance[None]]
+        return [state.mean[..., 0].transpose(0, 1), variance.transpose(0, 1)]
+
+    return Peer(lambda: KalmanFilter(*model).filter(start, measures, return_all=True), answers)
+
+
+def torch_kf_broadcast(inputs: Inputs) -> Peer:
+    """One covariance, which broadcasts against a mean for each track."""
+    from torch_kf import GaussianState, KalmanFilter
+
+    (model, first), y = _track_model(inputs), inputs["y"]
+    start, measures = (
+        GaussianState(y.new_zeros(len(y), 4, 1), first),
+        y.transpose(0, 1)[..., None].contiguous(),
+    )
+    return Peer(
+        lambda: KalmanFilter(*model).filter(start, measures, return_all=True),
+        lambda state: [state.mean[..., 0].transpose(0, 1), state.covariance.diagonal(0, -2, -1)[None]],
+    )
+
+
+def simdkalman(inputs: Inputs) -> Peer:
+    from simdkalman import KalmanFilter
+
+    (transition, loading, *noises), first = _track_model(inputs)
+    model = KalmanFilter(transition.numpy(), noises[0].numpy(), loading.numpy(), noises[1].numpy())
+    wanted = {"smoothed": False, "filtered": True, "observations": False}
+    return Peer(
+        lambda: model.compute(inputs["y"].numpy(), 0, initial_covariance=first.numpy(), **wanted),
+        lambda result: [result.filtered.states.mean, result.filtered.states.cov.diagonal(0, 2, 3)],
+    )
+
+
+def _given_emissions(initial: np.ndarray, transitions: np.ndarray) -> Any:
+    """An hmmlearn model that takes log densities for frames."""
     from hmmlearn.base import BaseHMM
 
     class GivenEmissions(BaseHMM):
         def _compute_log_likelihood(self, frames: np.ndarray) -> np.ndarray:
             return frames
 
+    model = GivenEmissions(len(initial), implementation="scaling")
+    model.startprob_, model.transmat_ = initial, transitions
+    return model
+
+
+def hmmlearn_chain(inputs: Inputs) -> Peer:
     # It has no exit from the last state, so a further state takes a further frame.
     table, stay = pad(inputs["emissions"], (0, 1, 0, 1), value=-1e4).numpy(), inputs["stay"].numpy()
     table[:, -1, -1] = 0
-    model = GivenEmissions(len(stay) + 1, implementation="scaling")
-    model.startprob_, model.transmat_ = np.eye(len(stay) + 1)[0], np.diag([*stay, 1]) + np.diag(1 - stay, 1)
+    model = _given_emissions(np.eye(len(stay) + 1)[0], np.diag([*stay, 1]) + np.diag(1 - stay, 1))
     return Peer(
         lambda: [model.score_samples(sequence) for sequence in table],
         lambda results: [[result[0] for result in results], [result[1][:-1, :-1] for result in results]],
     )
 
 
-def _statsmodels_methods(*methods: str, **options: Any) -> dict[str, Callable[[Inputs], Peer]]:
-    return {f"statsmodels {method}": partial(statsmodels, method=method, **options) for method in methods}
+def hmmlearn_markov(inputs: Inputs) -> Peer:
+    emissions, transitions = (value.numpy() for value in inputs.values())
+    model = _given_emissions(np.full(len(transitions), 1 / len(transitions)), transitions)
+    return Peer(
+        lambda: [model.score_samples(sequence) for sequence in emissions],
+        lambda results: list(zip(*results, strict=True)),
+    )
 
 
-# The job, the ratio aimed at, and the peers.
-COMPARISONS = {
-    "LDM log likelihood": (
-        partial(jobs.ldm, task="likelihood"),
-        40,
-        _statsmodels_methods("conventional", "univariate", "collapsed") | {"dynamax": dynamax},
-    ),
-    "the same with gradients": (partial(jobs.ldm, task="gradient"), 60, {"pyro": pyro}),
-    "LDM smoothing": (
-        partial(jobs.ldm, task="smooth"),
-        25,
-        {"dynamax": partial(dynamax, smooth=True)} | _statsmodels_methods("collapsed", smooth=True),
-    ),
-    "LDM log likelihood, critically damped": (
-        partial(jobs.ldm, task="likelihood", order=2),
-        40,
-        _statsmodels_methods("conventional", "univariate", order=2),
-    ),
-    "MLPG": (partial(jobs.mlpg, gradient=False), 10, {"nnmnkwii": nnmnkwii}),
-    "MLPG with gradients": (partial(jobs.mlpg, gradient=True), 1000, {"nnmnkwii": nnmnkwii}),
-    "AR(2) recursion with gradients": (jobs.recursion, 5, {"torchlpc": torchlpc}),
-    "HMM forward-backward, 200 states": (jobs.hmm, 10, {"hmmlearn": hmmlearn}),
-}
+def dynamax_markov(inputs: Inputs) -> Peer:
+    import jax
 
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.hidden_markov_model import hmm_smoother
 
-def time_peer(
-    name: str, build: Callable[[Inputs], Peer], job: jobs.Job, stopwatch: Stopwatch
-) -> float | None:
-    """The peer's time for the whole batch, once its answers agree. None if it is not installed."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            peer = build(job.inputs)
-        except ImportError:
-            return None
-        for ours, theirs in zip(job.call(), peer.answers(peer.call()), strict=True):
-            ours = ours[: round(len(ours) * peer.share)].numpy()
-            error = np.abs(ours - np.asarray(theirs)).max() / np.abs(ours).max()
-            if not error < peer.tolerance:
-                raise SystemExit(f"{name} disagrees with ldmtorch by {error:.1e} of the largest value")
-        return stopwatch.best(peer.call) / peer.share
-
-
-def compare(stopwatch: Stopwatch) -> Table:
-    table = Table(["job", "ldmtorch", "peer", "its time", "ratio", "aim"])
-    for title, (build_job, aim, peers) in COMPARISONS.items():
-        job = build_job(jobs.Shape())
-        ours = stopwatch.best(job.call, budget=1.0)
-        lead = [title, milliseconds(ours)]
-        for name, build in peers.items():
-            theirs = time_peer(name, build, job, stopwatch)
-            result = (
-                ["absent", ""] if theirs is None else [milliseconds(theirs), f"{figures(theirs / ours)}x"]
-            )
-            table.rows.append([*lead, name, *result, f"{aim}x" if lead[0] else ""])
-            lead = ["", ""]
-    return table
-
-
-def compare_plain_torch(stopwatch: Stopwatch) -> Table:
-    table = Table(["job", "plain-torch path", "pyro", "ratio"])
-    for title, task in {"LDM log likelihood": "likelihood", "the same with gradients": "gradient"}.items():
-        job = jobs.ldm(jobs.Shape(), task=task)
-        with ops.plain_torch():
-            ours, theirs = stopwatch.best(job.call), time_peer("pyro", pyro, job, stopwatch)
-        result = ["absent", ""] if theirs is None else [milliseconds(theirs), f"{figures(theirs / ours)}x"]
-        table.rows.append([title, milliseconds(ours), *result])
-    return table
+    emissions, transitions = (jax.numpy.asarray(value.numpy()) for value in inputs.values())
+    initial = jax.numpy.full(len(transitions), 1 / len(transitions))
+    compiled = jax.jit(jax.vmap(lambda sequence: hmm_smoother(initial, transitions, sequence)))
+    return Peer(
+        lambda: jax.block_until_ready(compiled(emissions)),
+        lambda result: [result.marginal_loglik, result.smoothed_probs],
+    )

@@ -2,11 +2,10 @@
 
 from itertools import pairwise
 
-import torch
 from matplotlib.figure import Figure
 
-from benchmarks.jobs import EVERY_KERNEL, Shape
-from benchmarks.measure import Stopwatch, Table, figures, milliseconds, peak_memory
+from benchmarks.jobs import EVERY_KERNEL, ODD, USUAL, Shape
+from benchmarks.measure import ONE_THREAD, TWO_THREADS, Selection, Table, figures, milliseconds, peak_memory
 
 FRAMES = (1_000, 10_000, 100_000)
 
@@ -15,7 +14,7 @@ def _growth(values: list[float]) -> str:
     return ", ".join(f"{later / max(earlier, 1e-9):.1f}x" for earlier, later in pairwise(values))
 
 
-def frames(stopwatch: Stopwatch) -> Table:
+def frames(selection: Selection) -> Table:
     """One sequence of growing length."""
     table = Table(
         ["job", "time at 100,000 frames", "time, each 10x", "memory at 100,000", "memory, each 10x"]
@@ -23,10 +22,12 @@ def frames(stopwatch: Stopwatch) -> Table:
     table.figure = Figure(figsize=(9, 4.6), layout="constrained")
     time_axes, memory_axes = table.figure.subplots(1, 2)
     for title, build in EVERY_KERNEL.items():
+        if not selection.has_row(title):
+            continue
         times, peaks = [], []
         for count in FRAMES:
             call = build(Shape(batch=1, frames=count)).call
-            times.append(stopwatch.best(call, budget=0.15))
+            times.append(ONE_THREAD.best(call, budget=0.15))
             peaks.append(peak_memory(call))
         time_axes.loglog(FRAMES, [1e3 * seconds for seconds in times], marker="o", label=title)
         memory = ["not measured", ""]
@@ -42,25 +43,18 @@ def frames(stopwatch: Stopwatch) -> Table:
     return table
 
 
-def sizes(stopwatch: Stopwatch) -> Table:
-    """Microseconds a frame on one thread, and what a second thread gains in wall time."""
-    shapes = {
-        "16 sequences": Shape(),
-        "1 sequence": Shape(batch=1),
-        "n=7, D=61": Shape(channels=7, features=61),
-    }
-    table, threads = Table(["job", *shapes, "2 threads"]), torch.get_num_threads()
+def sizes(selection: Selection) -> Table:
+    """Microseconds a frame on one thread, and what a second thread gains."""
+    shapes = [USUAL, ODD, Shape(batch=1)]
+    table = Table(["job", *map(str, shapes), "one sequence over the batch", "gain from 2 threads"])
     for title, build in EVERY_KERNEL.items():
-        torch.set_num_threads(1)
-        calls = {shape: build(shape).call for shape in shapes.values()}
-        costs = [
-            stopwatch.best(call, budget=0.25) / (shape.batch * shape.frames) for shape, call in calls.items()
-        ]
-        gain = "not measured"
-        if threads > 1 and stopwatch.clock == "wall":
-            torch.set_num_threads(2)
-            together = stopwatch.best(calls[Shape()], budget=0.25) / (Shape.batch * Shape.frames)
-            gain = f"{costs[0] / together:.2f}x"
-        table.rows.append([title, *(f"{figures(1e6 * cost)} µs" for cost in costs), gain])
-    torch.set_num_threads(threads)
+        if not selection.has_row(title):
+            continue
+        calls = [build(shape).call for shape in shapes]
+        times = [ONE_THREAD.best(call, budget=0.25) for call in calls]
+        costs = [seconds / (shape.batch * shape.frames) for seconds, shape in zip(times, shapes, strict=True)]
+        row = [title, *(f"{figures(1e6 * cost)} µs" for cost in costs), f"{costs[2] / costs[0]:.1f}x"]
+        if selection.two_threads:
+            row.append(f"{times[0] / TWO_THREADS.best(calls[0], budget=0.25):.1f}x")
+        table.rows.append(row)
     return table

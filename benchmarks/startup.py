@@ -7,9 +7,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import torch
-
-from benchmarks.measure import Stopwatch, Table
+from benchmarks.measure import TWO_THREADS, Selection, Table
 
 LAYERS = [
     "LDM(16, 8, latent_features=4)",
@@ -21,27 +19,26 @@ FIRST_STEP = """
 import time, torch
 from ldmtorch import nn
 layer, context, y = nn.{layer}, torch.randn(2, 20, 16), torch.randn(2, 20, 8)
-start = time.{clock}()
+start = time.process_time()
 dist = layer(context)
 (dist.mean.square().sum() - dist.log_prob(y).sum()).backward()
-print(time.{clock}() - start)
+print(time.process_time() - start)
 """
 
 
-def _time_layer(layer: str, clock: str) -> list[str]:
-    command = [sys.executable, "-c", FIRST_STEP.format(layer=layer, clock=clock)]
+def _time_layer(layer: str) -> list[str]:
+    command = [sys.executable, "-c", FIRST_STEP.format(layer=layer)]
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
         cold, warm = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
     return [f"`{layer}`", f"{cold:.1f} s", f"{warm:.2f} s"]
 
 
-def first_use(stopwatch: Stopwatch) -> Table:
-    clock = "perf_counter" if stopwatch.clock == "wall" else "process_time"
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        rows = list(pool.map(lambda layer: _time_layer(layer, clock), LAYERS))
+def first_use(selection: Selection) -> Table:
+    with ThreadPoolExecutor(2) as pool:
+        rows = list(pool.map(_time_layer, filter(selection.has_row, LAYERS)))
     command = [Path(sys.executable).with_name("ldmtorch"), "--help"]
-    seconds = Stopwatch("wall").best(lambda: subprocess.check_output(command))
+    seconds = TWO_THREADS.best(lambda: subprocess.check_output(command))
     return Table(
         ["first use of", "empty cache", "later processes"],
         [*rows, ["`ldmtorch --help`", "", f"{seconds:.2f} s"]],

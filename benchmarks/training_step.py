@@ -1,48 +1,80 @@
-"""The layer's share of a training step under a 4x512 feed-forward network."""
+"""What a damped layer adds to its linear map, and to a training step under a 4x512 feed-forward network."""
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
+from torch import Tensor
 
-from benchmarks.measure import Stopwatch, Table, milliseconds
+from benchmarks.measure import Selection, Table, milliseconds
 from ldmtorch import nn
 
 BATCH, FRAMES, INPUTS, FEATURES = 4, 600, 425, 60
 
 
-def share(stopwatch: Stopwatch) -> Table:
+def learner(layer: torch.nn.Module, *, with_mean: bool) -> Callable[[Tensor], None]:
+    """A function that takes a context to the layer's loss, and back to every gradient."""
+    device = next(layer.parameters()).device
+    y = torch.randn(BATCH, FRAMES, FEATURES, device=device)
+    lengths = FRAMES - 5 * torch.arange(BATCH, device=device)
+
+    def learn(context: Tensor) -> None:
+        dist = layer(context, lengths)
+        loss = -dist.log_prob(y).sum() / y.numel()
+        if with_mean:
+            loss = 0.1 * loss + 0.9 * torch.nn.functional.mse_loss(dist.mean, y)
+        loss.backward()
+
+    return learn
+
+
+def _layer_and_linear_map(hidden: Tensor, *, with_mean: bool) -> list[Callable[[], None]]:
+    """A damped layer's loss and gradients, and the same for a linear map with as many outputs."""
+    layer = nn.CriticallyDampedLDM(hidden.shape[2], FEATURES)
+    linear, upstream = (
+        torch.nn.Linear(hidden.shape[2], 4 * FEATURES),
+        torch.randn(BATCH, FRAMES, 4 * FEATURES),
+    )
+
+    def afresh(module: torch.nn.Module, learn: Callable[[Tensor], None]) -> None:
+        module.zero_grad()
+        learn(hidden.detach().requires_grad_())
+
+    return [
+        partial(afresh, layer, learner(layer, with_mean=with_mean)),
+        partial(afresh, linear, lambda context: linear(context).backward(upstream)),
+    ]
+
+
+def over_linear_map(selection: Selection) -> Table:
+    table = Table(["loss", "the layer", "its linear map", "1 thread", "2 threads"])
+    for title, with_mean in {"`log_prob`": False, "`log_prob` and the error of `mean`": True}.items():
+        if selection.has_row(title):
+            calls = _layer_and_linear_map(torch.randn(BATCH, FRAMES, 192).tanh(), with_mean=with_mean)
+            times = [stopwatch.best_of_each(calls, budget=1.5) for stopwatch in selection.stopwatches]
+            ratios = [f"{layer / linear:.2f}x" for layer, linear in times]
+            table.rows.append([title, *map(milliseconds, times[0]), *ratios])
+    return table
+
+
+def share(selection: Selection) -> Table:
     network = nn.FeedForward(INPUTS, hidden_features=(512,) * 4)
     layer = nn.CriticallyDampedLDM(512, FEATURES)
     optimizer = torch.optim.AdamW([*network.parameters(), *layer.parameters()], lr=1e-4)
-    inputs, y = torch.rand(BATCH, FRAMES, INPUTS), torch.randn(BATCH, FRAMES, FEATURES)
-    lengths = FRAMES - 5 * torch.arange(BATCH)
-    hidden = network(inputs).detach().requires_grad_()
-    linear_maps = [value for value in layer.parameters() if value.ndim == 2 and value.shape[1] == 512]
-    projection = torch.cat(linear_maps).detach().requires_grad_()
-    upstream = torch.randn(BATCH, FRAMES, len(projection))
-
-    def learn(context: torch.Tensor) -> None:
-        dist = layer(context, lengths)
-        (
-            0.9 * torch.nn.functional.mse_loss(dist.mean, y) - 0.1 * dist.log_prob(y).sum() / y.numel()
-        ).backward()
+    inputs, learn = torch.rand(BATCH, FRAMES, INPUTS), learner(layer, with_mean=True)
 
     def step() -> None:
         optimizer.zero_grad()
-        learn(network(inputs, lengths))
+        learn(network(inputs))
         optimizer.step()
 
-    def run_layer() -> None:
-        hidden.grad = None
-        learn(hidden)
-
-    def project() -> None:
-        torch.autograd.grad(hidden @ projection.T, [hidden, projection], upstream)
-
-    whole, own, linear = (stopwatch.best(call, budget=2.0) for call in (step, run_layer, project))
-    parts = {
-        "the whole step": whole,
-        "the layer and the loss, with gradients": own,
-        "of which the linear projection, as in any output layer": linear,
-        "of which the rest: constraints, likelihood, mean and loss": own - linear,
-    }
-    rows = [[name, milliseconds(seconds), f"{seconds / whole:.1%}"] for name, seconds in parts.items()]
-    return Table(["part", "time", "share"], rows)
+    calls = [step, *_layer_and_linear_map(network(inputs), with_mean=True)]
+    table = Table(
+        ["part", "1 thread", "2 threads"],
+        [["the whole step"], ["the layer and its loss"], ["of which the linear map, as in any output layer"]],
+    )
+    for stopwatch in selection.stopwatches:
+        times = stopwatch.best_of_each(calls, budget=3.0)
+        for row, seconds in zip(table.rows, times, strict=True):
+            row.append(f"{milliseconds(seconds)} ({seconds / times[0]:.0%})")
+    return table
