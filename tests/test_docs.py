@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import sys
+import types
 from pathlib import Path
 
 import pytest
@@ -20,10 +22,11 @@ def test_examples_run(page, recordings, tiny_corpus, tiny_run, tmp_path, monkeyp
     for source, name in ((recordings, "recordings"), (tiny_corpus, "corpus"), (tiny_run, "runs/hybrid")):
         shutil.copytree(source, tmp_path / name)
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
+    module = types.ModuleType("example")  # a config can then name the classes that a page defines
+    monkeypatch.setitem(sys.modules, "example", module)
     for language, code in BLOCK.findall(text):
         if language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
+            exec(compile(code, str(page), "exec"), vars(module))
         else:
             for command in re.findall(r"^\$ ldmtorch (.*)", code.replace("\\\n", " "), re.MULTILINE):
                 assert main(shlex.split(command, comments=True)) == 0, command
@@ -38,4 +41,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"]({page.relative_to(ROOT).as_posix()})" not in readme] == []
