@@ -1,5 +1,6 @@
 """Gaussians over whole sequences, with banded structure."""
 
+from ldmtorch.distributions import _divergence  # noqa: F401  It registers with kl_divergence.
 from ldmtorch.distributions._autoregressive import Autoregressive
 from ldmtorch.distributions._base import Conditioned, SequenceDistribution
 from ldmtorch.distributions._delta_chain import DeltaChain

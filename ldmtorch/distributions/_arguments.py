@@ -56,3 +56,26 @@ def check_state(state: SequenceState, model: str, batch: int) -> None:
         raise ValueError(f"state must come from {model}, got one from another model, {state.model}")
     if state.mean.shape[0] != batch:
         raise ValueError(f"state must hold the batch's {batch} sequences, got {state.mean.shape[0]}")
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise `ValueError` unless the bool scalar is True. A graph cannot branch, and asserts it."""
+    if not has_values(condition):
+        torch._assert_async(condition, message)
+    elif not condition:
+        raise ValueError(message)
+
+
+def whole_frames(mask: Tensor, lengths: Tensor | None, reason: str) -> Tensor:
+    """The frames `[B, T]` of a mask `[B, T, D]`, which must not tell a frame's features apart."""
+    if mask.stride(2) != 0:
+        is_partial = fill_padding(mask.any(2) & ~mask.all(2), lengths, False)
+        require(
+            ~is_partial.any(), f"mask must hide whole frames, got one that hides single features: {reason}"
+        )
+    return fill_padding(mask[..., 0], lengths, False)
+
+
+def is_complete(mask: Tensor | None) -> bool:
+    """Whether everything is known to be observed. It never waits for another device."""
+    return mask is None or (mask.is_cpu and has_values(mask) and bool(mask.all()))

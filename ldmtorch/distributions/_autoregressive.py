@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ldmtorch import ops
 from ldmtorch._backend.checks import (
     check_tensor,
     fill_padding,
@@ -14,16 +16,16 @@ from ldmtorch._backend.checks import (
     widest_dtype,
     working_dtype,
 )
-from ldmtorch._backend.scan import shift
-from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
-from ldmtorch.ops import linear_recursion, recursion_covariance
-from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
+from ldmtorch.distributions._arguments import is_complete
+from ldmtorch.distributions._base import SequenceDistribution
+from ldmtorch.distributions._chain import Chain
+from ldmtorch.distributions._state import SequenceState, last_frames, repeat_batch
 
 
 class Autoregressive(SequenceDistribution):
     """`y[t] = bias[t] + sum_k coefficients[t, :, k] * y[t-1-k] + N(0, variance[t])`.
 
-    Before the first frame, `y` is zero.
+    Before the first frame, `y` is zero, or as `state` has it.
 
     Args:
         coefficients: `[B, T, D, K]`.
@@ -32,6 +34,7 @@ class Autoregressive(SequenceDistribution):
             marginal variance in every torch distribution.
         lengths: `[B]`, or None if nothing is padded.
         validate_args: Whether to check values.
+        state: From `final_state` of the frames before.
 
     >>> ones = torch.ones(1, 3, 1)
     >>> dist = Autoregressive(0.5 * ones[..., None], ones, ones)
@@ -49,8 +52,9 @@ class Autoregressive(SequenceDistribution):
         lengths: Tensor | None = None,
         *,
         validate_args: bool | None = None,
+        state: SequenceState | None = None,
     ) -> None:
-        sizes = self._set_predictor(coefficients, "B T D K", bias, lengths, validate_args)
+        sizes = self._set_predictor(coefficients, "B T D K", bias, lengths, validate_args, state)
         check_tensor("variance", variance, "B T D", **sizes)
         self._check_values("variance", variance, "positive")
         self.conditional_variance = variance
@@ -63,13 +67,16 @@ class Autoregressive(SequenceDistribution):
         lengths: Tensor | None = None,
         *,
         validate_args: bool | None = None,
+        state: SequenceState | None = None,
     ) -> "Autoregressive":
         """`y[t] = bias[t] + sum_k coefficients[t, :, :, k] @ y[t-1-k] + N(0, covariance[t])`.
 
         `coefficients` is `[B, T, D, D, K]`, and `covariance` is `[B, T, D, D]`, symmetric and positive
         definite.
         """
-        return _FullAutoregressive(coefficients, bias, covariance, lengths, validate_args=validate_args)
+        return _FullAutoregressive(
+            coefficients, bias, covariance, lengths, validate_args=validate_args, state=state
+        )
 
     def _set_predictor(
         self,
@@ -78,6 +85,7 @@ class Autoregressive(SequenceDistribution):
         bias: Tensor,
         lengths: Tensor | None,
         validate_args: bool | None,
+        state: SequenceState | None,
     ) -> dict[str, int]:
         check_tensor("coefficients", coefficients, layout)
         sizes = dict(zip("BTD", coefficients.shape[:3], strict=True))
@@ -85,50 +93,110 @@ class Autoregressive(SequenceDistribution):
         super().__init__(bias, sizes["D"], lengths, validate_args)
         self._check_values("coefficients", coefficients, "finite")
         self._check_values("bias", bias, "finite")
-        self.coefficients, self.bias = coefficients, bias
+        self.coefficients, self.bias, self.state = coefficients, bias, state
+        if state is not None:
+            self._check_state(state, self._model)
         return sizes
-
-    @property
-    def _dtype(self) -> torch.dtype:
-        return working_dtype(self.coefficients, self.bias, self.conditional_variance)
 
     @property
     def mean(self) -> Tensor:
         """`[B, T, D]`."""
-        return self._run(self.bias.to(self._dtype), 1)
+        return self._run(self.bias.to(self._dtype))
 
     @property
     def variance(self) -> Tensor:
         """`[B, T, D]`: the marginal variance."""
-        return recursion_covariance(
-            self.coefficients, self.conditional_variance.to(self._dtype), self.lengths
-        )[..., 0]
-
-    def log_prob(self, y: Tensor) -> Tensor:
-        """The log density `[..., B]` of `y` `[..., B, T, D]`, in nats."""
-        frames = self.frame_log_prob(y)
-        return frames.sum(-1, dtype=widest_dtype(frames)).to(frames.dtype)
+        if self._is_uncertain:
+            return self._chain().variance.to(self._dtype)
+        return self._variance().to(self._dtype)
 
     def frame_log_prob(self, y: Tensor) -> Tensor:
-        """The log density `[..., B, T]` of each frame given those before it."""
-        folded, count = self._fold(y)
-        folded = folded.to(torch.promote_types(self._dtype, y.dtype))
-        return self._frame_log_prob(folded, count).reshape(y.shape[:-1])
+        """The log density `[..., B, T]` of each frame of `y` `[..., B, T, D]` given those before it."""
+        y = self._checked(y, None, samples=True)[0]
+        if y.ndim == 3:
+            return self._frames(y)
+        return self._repeat(math.prod(y.shape[:-3]))._frames(y.flatten(0, -3)).reshape(y.shape[:-1])
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable samples `[*sample_shape, B, T, D]`."""
+        if self._is_uncertain:
+            return self._chain().rsample(sample_shape).to(self._dtype)
         count = math.prod(sample_shape)
         noise = self._colour(self._white_noise(sample_shape, self.bias).to(self._dtype), count)
         return self._run(repeat_batch(self.bias, count) + noise, count).reshape(*sample_shape, *self._shape)
 
     def entropy(self) -> Tensor:
         """`[B]`, in nats."""
+        if self._is_uncertain:
+            return self._chain().absorbed().entropy().to(self._dtype)
         terms = self._log_scale() + 0.5 * math.log(2 * math.pi * math.e)
         return fill_padding(terms, self.lengths).sum((1, 2)).to(self._dtype)
 
-    def _run(self, inputs: Tensor, count: int) -> Tensor:
-        coefficients, lengths = repeat_batch(self.coefficients, count), repeat_batch(self.lengths, count)
-        return linear_recursion(coefficients, inputs, lengths, full=coefficients.ndim == 5)
+    @property
+    def _dtype(self) -> torch.dtype:
+        return working_dtype(self.coefficients, self.bias, self.conditional_variance)
+
+    @property
+    def _model(self) -> str:
+        kind = "Autoregressive.full" if self._coupled else "Autoregressive"
+        return f"{kind}(features={self.bias.shape[2]}, order={self.coefficients.shape[-1]})"
+
+    @property
+    def _is_uncertain(self) -> bool:
+        """Whether some of the frames before the first were hidden."""
+        return self.state is not None and self.state.covariance is not None
+
+    def _history(self, dtype: torch.dtype) -> Any:
+        return None if self.state is None else self.state.mean.to(dtype)
+
+    def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        if mask is not None and not is_complete(mask):
+            return self._chain().log_likelihood(y, mask).to(torch.promote_types(self._dtype, y.dtype))
+        frames = self._frames(y)
+        return frames.sum(-1, dtype=widest_dtype(frames)).to(frames.dtype)
+
+    def _frames(self, y: Tensor) -> Tensor:
+        y = y.to(torch.promote_types(self._dtype, y.dtype))
+        return self._chain().frame_log_prob(y).to(y.dtype) if self._is_uncertain else self._frame_log_prob(y)
+
+    def _posterior(self, y: Tensor, mask: Tensor) -> Chain:
+        return self._chain().given(y, mask)
+
+    def _final_state(self, y: Tensor, mask: Tensor | None) -> SequenceState:
+        order, before = self.coefficients.shape[-1], None if self.state is None else self.state.mean
+        if order == 0 or (is_complete(mask) and not self._is_uncertain):
+            return SequenceState(self._model, last_frames(y, self.lengths, before, order))
+        chain = self._chain()
+        if not chain.skipped:
+            chain = chain.after(y.new_zeros(y.shape[0], order, y.shape[2]), None)
+        mask = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
+        mean, covariance = chain.given(y, mask).last_frames()
+        # Once the last K frames have been seen, the frames that follow can take the quick way again.
+        is_certain = covariance.is_cpu and has_values(covariance) and not covariance.any()
+        return SequenceState(self._model, mean, None if is_certain else covariance)
+
+    def _repeat(self, count: int) -> Self:
+        other = self._resized(count, "coefficients", "bias", "conditional_variance")
+        other.state = None if self.state is None else self.state._repeat(count)
+        return other
+
+    def _chain(self) -> Chain:
+        chain = self._fresh_chain()
+        return chain if self.state is None else chain.after(self.state.mean, self.state.covariance)
+
+    def _run(self, inputs: Tensor, count: int = 1) -> Tensor:
+        parts = self.coefficients, self.lengths, self._history(inputs.dtype)
+        coefficients, lengths, initial = (repeat_batch(part, count) for part in parts)
+        return ops.linear_recursion(coefficients, inputs, lengths, initial=initial, full=self._coupled)
+
+    # The rest differs for coupled features.
+
+    def _fresh_chain(self) -> Chain:
+        return Chain.independent(self.coefficients, self.bias, self.conditional_variance, self.lengths)
+
+    def _variance(self) -> Tensor:
+        variance = self.conditional_variance.to(self._dtype)
+        return ops.recursion_covariance(self.coefficients, variance, self.lengths)[..., 0]
 
     def _log_scale(self) -> Tensor:
         return 0.5 * fill_padding(self.conditional_variance, self.lengths, 1.0).to(self._dtype).log()
@@ -136,10 +204,9 @@ class Autoregressive(SequenceDistribution):
     def _colour(self, noise: Tensor, count: int) -> Tensor:
         return noise * repeat_batch(self._log_scale().exp(), count)
 
-    def _frame_log_prob(self, y: Tensor, count: int) -> Tensor:
+    def _frame_log_prob(self, y: Tensor) -> Tensor:
         parameters = self.coefficients, self.bias, self.conditional_variance
-        coefficients, bias, variance = (repeat_batch(tensor.to(y.dtype), count) for tensor in parameters)
-        return autoregressive_log_prob(y, coefficients, bias, variance, repeat_batch(self.lengths, count))
+        return ops.autoregressive_log_prob(y, *parameters, self.lengths, initial=self._history(y.dtype))
 
 
 class _FullAutoregressive(Autoregressive):
@@ -153,8 +220,9 @@ class _FullAutoregressive(Autoregressive):
         lengths: Tensor | None = None,
         *,
         validate_args: bool | None = None,
+        state: SequenceState | None = None,
     ) -> None:
-        sizes = self._set_predictor(coefficients, "B T D D K", bias, lengths, validate_args)
+        sizes = self._set_predictor(coefficients, "B T D D K", bias, lengths, validate_args, state)
         check_tensor("covariance", covariance, "B T D D", **sizes)
         self._check_values("covariance", covariance, "finite")
         self.covariance, self.conditional_variance = covariance, covariance.diagonal(dim1=2, dim2=3)
@@ -170,11 +238,25 @@ class _FullAutoregressive(Autoregressive):
                 )
 
     @property
-    def variance(self) -> Tensor:
-        covariance = recursion_covariance(
-            self.coefficients, self._clean_covariance(), self.lengths, full=True
-        )
-        return covariance[..., 0].diagonal(dim1=2, dim2=3).to(self._dtype)
+    def _coupled(self) -> bool:
+        return True
+
+    def _repeat(self, count: int) -> Self:
+        other = super()._repeat(count)
+        other.covariance = repeat_batch(self.covariance, count)
+        return other
+
+    def _fresh_chain(self) -> Chain:
+        return Chain.coupled(self.coefficients, self.bias, self._factor(), self.lengths)
+
+    def _frame_covariance(self) -> Tensor:
+        if self._is_uncertain:
+            return self._chain().frame_covariance().to(self._dtype)
+        lags = ops.recursion_covariance(self.coefficients, self._clean_covariance(), self.lengths, full=True)
+        return lags[..., 0].to(self._dtype)
+
+    def _variance(self) -> Tensor:
+        return self._frame_covariance().diagonal(dim1=2, dim2=3)
 
     def _clean_covariance(self) -> Tensor:
         covariance = self.covariance.to(widest_dtype(self.covariance))
@@ -195,12 +277,13 @@ class _FullAutoregressive(Autoregressive):
         columns = noise.to(factor.dtype).reshape(count, *self._shape).movedim(0, -1)
         return (factor @ columns).movedim(-1, 0).flatten(0, 1).to(noise.dtype)
 
-    def _frame_log_prob(self, y: Tensor, count: int) -> Tensor:
-        factor = self._factor()
-        columns = fill_padding(y.reshape(count, *self._shape).movedim(0, -1), self.lengths).to(factor.dtype)
-        residual = columns - fill_padding(self.bias, self.lengths)[..., None]
+    def _frame_log_prob(self, y: Tensor) -> Tensor:
+        factor, (batch, frames, features), order = self._factor(), y.shape, self.coefficients.shape[-1]
+        history = y.new_zeros(batch, order, features) if self.state is None else self.state.mean.flip(1)
+        columns = torch.cat([history, fill_padding(y, self.lengths)], 1).to(factor.dtype)[..., None]
+        residual = columns[:, order:] - fill_padding(self.bias, self.lengths)[..., None]
         for lag, matrix in enumerate(fill_padding(self.coefficients, self.lengths).unbind(-1), start=1):
-            residual = residual - matrix.to(factor.dtype) @ shift(columns, lag)
-        white = torch.linalg.solve_triangular(factor, residual, upper=False)
-        terms = white.square() + 2 * factor.diagonal(dim1=2, dim2=3).log()[..., None] + math.log(2 * math.pi)
-        return fill_padding(-0.5 * terms.sum(2), self.lengths).movedim(-1, 0).to(y.dtype)
+            residual = residual - matrix.to(factor.dtype) @ columns.narrow(1, order - lag, frames)
+        white = torch.linalg.solve_triangular(factor, residual, upper=False)[..., 0]
+        terms = white.square() + 2 * factor.diagonal(dim1=2, dim2=3).log() + math.log(2 * math.pi)
+        return fill_padding(-0.5 * terms.sum(2), self.lengths).to(y.dtype)

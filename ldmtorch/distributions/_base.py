@@ -26,7 +26,10 @@ Carried = dict[str, Tensor] | Callable[[], dict[str, Tensor]]
 
 
 class Posterior(Protocol):
-    """The unobserved entries of `y` given the rest. It may hold anything at the others, in any precision."""
+    """The unobserved entries of `y` given the rest. It may hold anything at the others, in any precision.
+
+    It may also have the methods `entropy()` `[B]` and `frame_covariance()` `[B, T, D, D]`.
+    """
 
     @property
     def mean(self) -> Tensor: ...
@@ -131,8 +134,8 @@ class SequenceDistribution(Distribution):
     def entropy(self) -> Tensor:
         """`[B]`, in nats."""
         mean = self.mean
-        frames = self.event_shape[0] if self.lengths is None else self.lengths
-        return 0.5 * frames * self.event_shape[1] - self.log_prob(mean)
+        entries = self.event_shape[1] * check_lengths(self.lengths, mean).to(mean.dtype)
+        return 0.5 * entries - self.log_prob(mean)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SequenceDistribution":
         """Copies of the batch, as `Tensor.expand` would make them. Samples of the copies are independent."""
@@ -273,7 +276,7 @@ class Conditioned(SequenceDistribution):
         if hasattr(self._hidden, "entropy"):
             return self._hidden.entropy().to(self._dtype)
         peak = self._log_prob(self._hidden.mean.to(widest_dtype(self.observed)), None)
-        return (0.5 * self._inside(~self.mask).sum((1, 2)) - peak).to(self._dtype)
+        return (0.5 * self._inside(~self.mask).sum((1, 2)).to(peak.dtype) - peak).to(self._dtype)
 
     def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
         """Observe more entries. Those that were observed already keep their values."""
@@ -300,6 +303,13 @@ class Conditioned(SequenceDistribution):
     @property
     def _coupled(self) -> bool:
         return self.prior._coupled
+
+    def _frame_covariance(self) -> Tensor:
+        if not hasattr(self._hidden, "frame_covariance"):
+            return super()._frame_covariance()
+        is_hidden = self._inside(~self.mask)
+        both = is_hidden[..., None] & is_hidden[..., None, :]
+        return torch.where(both, self._hidden.frame_covariance(), 0.0).to(self._dtype)
 
     def _check_values(self, name: str, value: Tensor | None, domain: Domain, *, framed: bool = True) -> None:
         if value is not None:  # It is `y`, with the batch and time first.

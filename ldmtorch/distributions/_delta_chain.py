@@ -10,9 +10,12 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, frame_mask, working_dtype
 from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
+from ldmtorch._windows import Windows, check_windows, static_window
+from ldmtorch.distributions._arguments import check_mask
 from ldmtorch.distributions._base import SequenceDistribution
 from ldmtorch.distributions._gibbs_kernel import gibbs_sweeps
-from ldmtorch.ops._banded.windows import Windows, apply_windows, check_windows, taps
+from ldmtorch.distributions._trajectory import Trajectory
+from ldmtorch.ops import apply_windows
 
 _NANOSECONDS_PER_DRAW = 300
 
@@ -24,8 +27,9 @@ class DeltaChain(SequenceDistribution):
 
         prod_{t,w} sum_c weights[t,w,c] N(z[t,w]; means[t,w,c], variances[t,w,c])
 
-    With one component and no ring this is `Trajectory`. With more, the normaliser is a sum over every choice
-    of components, so there is no `log_prob`, `mean` or `variance`: only a score, and a Gibbs sampler.
+    With one component and no ring this is `Trajectory`, and has its `log_prob`, moments and `entropy`. With
+    more, the normaliser is a sum over every choice of components, and those raise `NotImplementedError`:
+    there is only a score, and a Gibbs sampler, which `condition` can pin to known values.
 
     Args:
         weights, means, variances: `[B, T, W, D, C]`. A weight of zero leaves a component out.
@@ -41,6 +45,10 @@ class DeltaChain(SequenceDistribution):
 
     has_rsample = False
 
+    # What `condition` has pinned: the values, and where they are. Both are `[B, T, D]`.
+    _observed: Tensor | None = None
+    _mask: Tensor | None = None
+
     def __init__(
         self,
         weights: Tensor,
@@ -53,10 +61,7 @@ class DeltaChain(SequenceDistribution):
         validate_args: bool | None = None,
     ) -> None:
         self.windows, self.ring = check_windows(windows), ring
-        statics = [w for w, window in enumerate(self.windows) if [at for at, _ in taps(window)] == [0]]
-        if not statics:
-            raise ValueError(f"windows must include a static one, such as [1], got {list(self.windows)}")
-        self._static = statics[0]
+        self._static = static_window(self.windows)
         check_tensor("means", means, "B T W D C", W=len(self.windows))
         if not means.shape[-1]:
             raise ValueError(f"means must have at least one component, got shape {list(means.shape)}")
@@ -94,14 +99,41 @@ class DeltaChain(SequenceDistribution):
         weights, means, variances = table[:, None].expand(1, num_frames, -1, -1, -1, -1).unbind(-1)
         return cls(weights, means, variances, windows, ring=ring)
 
+    @property
+    def mean(self) -> Tensor:
+        """`[B, T, D]`, for one component and no ring."""
+        return self._gaussian("mean").mean
+
+    @property
+    def variance(self) -> Tensor:
+        """`[B, T, D]`, for one component and no ring."""
+        return self._gaussian("variance").variance
+
+    def entropy(self) -> Tensor:
+        """`[B]`, for one component and no ring."""
+        return self._gaussian("entropy").entropy()
+
+    def log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        """`[..., B]`, for one component and no ring."""
+        return self._gaussian("log_prob").log_prob(y, mask)
+
+    def condition(self, y: Tensor, mask: Tensor) -> Self:
+        """The chain whose samples keep the entries of `y` `[B, T, D]` where `mask` is True."""
+        y = self._checked(y, mask)[0]
+        mask, other = self._inside(check_mask(mask, self._shape, y.device)), self._repeat(1)
+        other._observed = torch.where(mask, self._pinned(y), self._pinned(torch.zeros_like(y)))
+        other._mask = mask if self._mask is None else mask | self._mask
+        return other
+
     def unnormalized_log_prob(self, y: Tensor) -> Tensor:
         """The log of the product of mixtures at `y` `[..., B, T, D]`, as `[..., B]`. It is differentiable."""
-        folded, samples = self._fold(y)
+        y = self._checked(y, None if self._mask is None else ~self._mask, samples=True)[0]
+        folded, samples = self._pinned(y).flatten(0, -3), math.prod(y.shape[:-3])
         lengths = check_lengths(self.lengths, self.means).repeat(samples)
         folded = folded.to(working_dtype(y, self.weights, self.means, self.variances))
         values, valid = (_around_ring if self.ring else apply_windows)(folded, self.windows, lengths)
         values, valid = (part.unflatten(0, (samples, self._shape[0])) for part in (values, valid))
-        log_weights, means, variances = self._components(folded.dtype)
+        log_weights, means, variances = self._components(folded.dtype, folded.device)
         exponents = (values[..., None] - means).square() / variances + (2 * math.pi * variances).log()
         factors = (log_weights - 0.5 * exponents).logsumexp(-1).sum(-1)
         return torch.where(valid, factors, 0.0).sum((-2, -1)).reshape(y.shape[:-2])
@@ -132,7 +164,7 @@ class DeltaChain(SequenceDistribution):
         shape, count = (*sample_shape, *self._shape), math.prod(sample_shape)
         batch, frames, features = self._shape
         lengths = check_lengths(self.lengths, self.means).cpu()
-        log_weights, means, variances = (part.cpu() for part in self._components(torch.float64))
+        log_weights, means, variances = self._components(torch.float64, "cpu")
         if initial is None:
             static = (part[:, :, self._static] for part in (log_weights, means, variances))
             start = _draw_mixtures(*static, count=count, generator=generator) / sum(
@@ -143,10 +175,11 @@ class DeltaChain(SequenceDistribution):
             raise ValueError(f"initial must have shape {list(self._shape)} or {list(shape)}, got {got}")
         else:
             start = initial.cpu().double().expand(shape).reshape(count, *self._shape)
-        start = torch.where(frame_mask(lengths, frames)[..., None], start, 0.0)
+        start = torch.where(frame_mask(lengths, frames)[..., None], self._pinned(start), 0.0)
         if initial is not None and not start.isfinite().all():
             raise ValueError("initial must be finite, got NaN or infinity")
         chains = start.transpose(2, 3).contiguous()
+        pinned = torch.zeros(self._shape, dtype=torch.bool) if self._mask is None else self._mask.cpu()
         seeds = torch.randint(2**32, (count * batch * features,), generator=generator)
         sizes, reach = as_lengths(lengths, frames), max(map(len, self.windows)) // 2
         parameters = (log_weights - 0.5 * variances.log(), means, 1 / variances)
@@ -159,15 +192,40 @@ class DeltaChain(SequenceDistribution):
             *(as_array(part.movedim(3, 1)) for part in parameters),
             np.stack([np.pad(window, reach - len(window) // 2) for window in self.windows]),
             bool(self.ring),
+            as_array(pinned.mT),
             sweeps,
         )
         dtype = working_dtype(self.weights, self.means, self.variances)
-        return chains.transpose(2, 3).reshape(shape).to(self.means.device, dtype)
+        return chains.transpose(2, 3).reshape(shape).to(dtype).to(self.means.device)
 
-    def _components(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    def _repeat(self, count: int) -> Self:
+        return self._resized(count, "weights", "means", "variances", "_observed", "_mask")
+
+    def _pinned(self, y: Tensor) -> Tensor:
+        if self._mask is None or self._observed is None:
+            return y
+        return torch.where(self._mask.to(y.device), self._observed.to(y.device), y)
+
+    def _gaussian(self, wanted: str) -> SequenceDistribution:
+        if self.ring or self.means.shape[-1] > 1:
+            raise NotImplementedError(
+                f"a DeltaChain with a ring or several components has no {wanted}, since its normaliser is "
+                "unknown: use unnormalized_log_prob and sample"
+            )
+        parameters = self.means[..., 0], self.variances[..., 0], self.windows, self.lengths
+        prior = Trajectory(*parameters, validate_args=self._validate_args)
+        return (
+            prior
+            if self._mask is None or self._observed is None
+            else prior.condition(self._observed, self._mask)
+        )
+
+    def _components(self, dtype: torch.dtype, device: torch.device | str) -> tuple[Tensor, Tensor, Tensor]:
         """The log weights, means and variances, with harmless values in the padding."""
         given = (self.weights, self.means, self.variances)
-        weights, means, variances = (fill_padding(part.to(dtype), self.lengths, 1.0) for part in given)
+        weights, means, variances = (
+            fill_padding(part, self.lengths, 1.0).to(device).to(dtype) for part in given
+        )
         # The logarithm never sees a zero, whose gradient would be NaN.
         return torch.where(weights > 0, weights.where(weights > 0, 1.0).log(), -torch.inf), means, variances
 

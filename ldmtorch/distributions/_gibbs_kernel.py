@@ -9,6 +9,7 @@ term exp(log scale + h s - J s^2 / 2). Where the table would outgrow `MAX_TERMS`
 its components at s = 0; that is a Gibbs step too, so the distribution stays the same.
 
 Parameters are [B, D, T, W, C] and chains [N, B, D, T], all float64. Components with no weight are skipped.
+`pinned` [B, D, T] marks the frames that keep their values.
 """
 
 import numpy as np
@@ -110,6 +111,7 @@ def gibbs_sweeps(
     precisions: np.ndarray,
     taps: np.ndarray,
     ring: bool,
+    pinned: np.ndarray,
     sweeps: int,
 ) -> None:
     """Advance chains `first` to `last` in place. Each has its own seed, so threads change nothing."""
@@ -123,4 +125,6 @@ def gibbs_sweeps(
         parameters = (log_scales[b, d], means[b, d], precisions[b, d])
         np.random.seed(seeds[chain])
         for _ in range(sweeps * len(y)):
-            _redraw(y, int(np.random.random() * len(y)), *parameters, taps, ring, table, factor, scores)
+            i = int(np.random.random() * len(y))
+            if not pinned[b, d, i]:
+                _redraw(y, i, *parameters, taps, ring, table, factor, scores)

@@ -36,7 +36,7 @@ class SequenceState:
 
     def __getitem__(self, index: int | slice | list[int] | Tensor) -> "SequenceState":
         """The state of some of the sequences. It keeps the batch axis, also for one number."""
-        rows = torch.arange(len(self.mean), device=self.mean.device)[index].reshape(-1)
+        rows = torch.arange(self.mean.shape[0], device=self.mean.device)[index].reshape(-1)
         return self._map(lambda tensor: tensor[rows.to(tensor.device)])
 
     def detach(self) -> "SequenceState":
@@ -64,6 +64,16 @@ def repeat_batch(tensor: Any, count: int) -> Any:
     if tensor is None or count == 1:
         return tensor
     return tensor.expand(count, *tensor.shape).flatten(0, 1)
+
+
+def last_frames(y: Tensor, lengths: Tensor | None, before: Tensor | None, count: int) -> Tensor:
+    """The `count` latest of `before` and then `y` `[B, T, D]`, most recent first, as `before` is too."""
+    before = y.new_zeros(y.shape[0], count, y.shape[2]) if before is None else before
+    if lengths is None:
+        newest = y if y.shape[1] == 1 else y[:, max(y.shape[1] - count, 0) :].flip(1)
+        return torch.cat([newest, before], 1)[:, :count]
+    places = lengths[:, None, None] + torch.arange(count - 1, -1, -1, device=y.device)[:, None]
+    return torch.cat([before.flip(1), y], 1).take_along_dim(places, 1)
 
 
 torch.serialization.add_safe_globals([SequenceState])

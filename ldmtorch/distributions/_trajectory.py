@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.checks import check_lengths, working_dtype
+from ldmtorch import ops
+from ldmtorch._backend.checks import check_lengths, fill_padding, widest_dtype, working_dtype
+from ldmtorch._backend.scan import shift
+from ldmtorch._windows import Windows, check_trajectory
+from ldmtorch.distributions._arguments import is_complete
 from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
-from ldmtorch.ops import banded_inverse, banded_logdet, banded_solve_triangular, mlpg
-from ldmtorch.ops._banded.trajectory import check_trajectory, precision_factor, trajectory_log_prob
-from ldmtorch.ops._banded.windows import Windows
+from ldmtorch.distributions._chain import Chain
 
 
 class Trajectory(SequenceDistribution):
@@ -51,33 +54,25 @@ class Trajectory(SequenceDistribution):
     @property
     def mean(self) -> Tensor:
         """`[B, T, D]`: maximum-likelihood parameter generation."""
-        return mlpg(self.means, self.variances, self.windows, self.lengths)
+        return ops.mlpg(self.means, self.variances, self.windows, self.lengths)
 
     @property
     def variance(self) -> Tensor:
         """`[B, T, D]`: the marginal variance."""
-        return banded_inverse(self._factor(), self.lengths)[..., 0].to(self._dtype)
-
-    def log_prob(self, y: Tensor) -> Tensor:
-        """The log density `[..., B]` of `y` `[..., B, T, D]`, in nats."""
-        folded, count = self._fold(y)
-        means, variances, lengths = (
-            repeat_batch(part, count) for part in (self.means, self.variances, self.lengths)
-        )
-        return trajectory_log_prob(folded, means, variances, self.windows, lengths).reshape(y.shape[:-2])
+        return ops.banded_inverse(self._factor(), self.lengths)[..., 0].to(self._dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable samples `[*sample_shape, B, T, D]`."""
         mean, count = self.mean, math.prod(sample_shape)
         factor, lengths = repeat_batch(self._factor(), count), repeat_batch(self.lengths, count)
-        noise = banded_solve_triangular(
+        noise = ops.banded_solve_triangular(
             factor, self._white_noise(sample_shape, mean), lengths, transpose=True
         )
         return mean + noise.to(mean.dtype).reshape(*sample_shape, *self._shape)
 
     def entropy(self) -> Tensor:
         """`[B]`, in nats."""
-        logdet = banded_logdet(self._factor(), self.lengths)
+        logdet = ops.banded_logdet(self._factor(), self.lengths)
         frames = check_lengths(self.lengths, self.means).to(logdet.dtype)[:, None]
         return 0.5 * (frames * math.log(2 * math.pi * math.e) - logdet).sum(1).to(self._dtype)
 
@@ -85,5 +80,34 @@ class Trajectory(SequenceDistribution):
     def _dtype(self) -> torch.dtype:
         return working_dtype(self.means, self.variances)
 
+    def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        if mask is None or is_complete(mask):
+            return ops.trajectory_log_prob(y, self.means, self.variances, self.windows, self.lengths)
+        return self._chain().log_likelihood(y, mask).to(torch.promote_types(self._dtype, y.dtype))
+
+    def _posterior(self, y: Tensor, mask: Tensor) -> Chain:
+        return self._chain().given(y, mask)
+
+    def _repeat(self, count: int) -> Self:
+        return self._resized(count, "means", "variances")
+
+    def _precision(self) -> Tensor:
+        variances = self.variances.to(widest_dtype(self.variances))
+        return ops.trajectory_precision(variances, self.windows, self.lengths)
+
     def _factor(self) -> Tensor:
-        return precision_factor(self.variances, self.windows, check_lengths(self.lengths, self.means))[0]
+        return ops.banded_cholesky(self._precision(), self.lengths)
+
+    def _chain(self) -> Chain:
+        """A factorisation from the last frame, `precision = U U'`, has in U' each frame given its past."""
+        band = self._precision()
+        lags = torch.stack([shift(lag, -k) for k, lag in enumerate(band.unbind(-1))], -1)
+        if self.lengths is not None:  # Reversed, the padding comes first. It becomes the identity.
+            lags = torch.cat([fill_padding(lags[..., :1], self.lengths, 1.0), lags[..., 1:]], -1)
+        upper = ops.banded_cholesky(lags.flip(1)).flip(1)
+        rows = torch.stack([shift(lag, k) for k, lag in enumerate(upper.unbind(-1))], -1)
+        coefficients = -rows[..., 1:] / rows[..., :1]
+        bias = mean = ops.mlpg(self.means.to(band.dtype), self.variances, self.windows, self.lengths)
+        for k, tap in enumerate(coefficients.unbind(-1), start=1):
+            bias = bias - tap * shift(mean, k)
+        return Chain.independent(coefficients, bias, rows[..., 0].pow(-2), self.lengths)

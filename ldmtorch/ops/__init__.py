@@ -2,6 +2,7 @@
 
 from ldmtorch._backend.dispatch import plain_torch
 from ldmtorch._moved import keep_former_names
+from ldmtorch._windows import DEFAULT_WINDOWS
 from ldmtorch.ops._banded.cholesky import (
     banded_cholesky,
     banded_inverse,
@@ -9,8 +10,8 @@ from ldmtorch.ops._banded.cholesky import (
     banded_solve,
     banded_solve_triangular,
 )
-from ldmtorch.ops._banded.trajectory import mlpg
-from ldmtorch.ops._banded.windows import DEFAULT_WINDOWS, apply_windows
+from ldmtorch.ops._banded.trajectory import mlpg, trajectory_log_prob, trajectory_precision
+from ldmtorch.ops._banded.windows import apply_windows
 from ldmtorch.ops._dtw import Warping, dtw
 from ldmtorch.ops._hidden.inference import (
     Alignment,
@@ -33,6 +34,8 @@ from ldmtorch.ops._kalman.state_space import (
     kalman_log_likelihood,
     kalman_smoother,
 )
+from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
+from ldmtorch.ops._recursion.conditioning import Recursion, condition_recursion
 from ldmtorch.ops._recursion.growth import Limited, limit_growth
 from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance
 
@@ -42,6 +45,7 @@ __all__ = [
     "Filtered",
     "Limited",
     "MarkovPosterior",
+    "Recursion",
     "SegmentPosterior",
     "Smoothed",
     "StatePath",
@@ -50,11 +54,13 @@ __all__ = [
     "Warping",
     "alignment_band",
     "apply_windows",
+    "autoregressive_log_prob",
     "banded_cholesky",
     "banded_inverse",
     "banded_logdet",
     "banded_solve",
     "banded_solve_triangular",
+    "condition_recursion",
     "damped_recursion",
     "dtw",
     "forward_backward",
@@ -71,6 +77,8 @@ __all__ = [
     "recursion_covariance",
     "semi_markov_forward_backward",
     "semi_markov_viterbi",
+    "trajectory_log_prob",
+    "trajectory_precision",
     "viterbi",
 ]
 

@@ -156,3 +156,21 @@ def test_bad_arguments_are_named():
     for message, call in calls.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_pinned_frames_stay_and_the_rest_follow_the_conditional():
+    means, variances = torch.randn(1, 6, 3, 1, 1).double(), torch.rand(1, 6, 3, 1, 1).double() + 0.5
+    y, first, second = 3 * torch.randn(1, 6, 1).double(), *(torch.arange(6)[None] == t for t in (1, 4))
+    twice = [part.expand(-1, -1, -1, -1, 2) for part in (torch.ones_like(means), means, variances)]
+    chain = DeltaChain(*twice).condition(y.where(first[..., None], torch.nan), first).condition(y, second)
+    wanted = Trajectory(means[..., 0], variances[..., 0]).condition(y, first | second)
+    samples = chain.sample((3000,), sweeps=60)
+    assert samples[:, :, [1, 4]].eq(y[:, [1, 4]]).all()
+    torch.testing.assert_close(
+        (samples.mean(0), samples.var(0)), (wanted.mean, wanted.variance), rtol=0, atol=0.05
+    )
+    torch.testing.assert_close(
+        chain.unnormalized_log_prob(samples[:2]).diff(dim=0), wanted.log_prob(samples[:2]).diff(dim=0)
+    )
+    with pytest.raises(NotImplementedError, match="several components has no entropy"):
+        chain.entropy()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import (
     check_lengths,
     check_tensor,
@@ -119,6 +120,8 @@ def _plain_cholesky(band: Tensor, lengths: Tensor) -> Tensor:
     frames, width = band.shape[1], band.shape[3] - 1
     if width == 0 or frames == 0:
         return fill_padding(_clean(band, lengths).sqrt(), lengths)
+    if onnx_loops.is_exporting():
+        return onnx_loops.cholesky(_clean(band, lengths), lengths)
     whole = _clean(pad(band.to(widest_dtype(band)), (0, 0, 0, 0, 0, -frames % width)), lengths)
     rows = whole.flip(-1).unflatten(1, (-1, width)).unbind(2)
     blocks = torch.stack([pad(row, (i, width - 1 - i)) for i, row in enumerate(rows)], -2)

@@ -12,9 +12,10 @@ from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, 
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_sums, lane_work
 from ldmtorch._backend.scan import shift
+from ldmtorch._windows import Windows, check_trajectory, check_windows, taps
 from ldmtorch.ops._banded import trajectory_kernel
 from ldmtorch.ops._banded.cholesky import banded_solve, cholesky_unchecked
-from ldmtorch.ops._banded.windows import Windows, apply_windows, check_windows, taps, window_mask
+from ldmtorch.ops._banded.windows import apply_windows, window_mask
 
 
 def mlpg(
@@ -42,31 +43,40 @@ def mlpg(
 
 
 def trajectory_log_prob(
-    y: Tensor, means: Tensor, variances: Tensor, windows: Windows, lengths: Tensor | None
+    y: Tensor, means: Tensor, variances: Tensor, windows: Windows | None = None, lengths: Tensor | None = None
 ) -> Tensor:
-    """The log density `[B]` of `y` `[B, T, D]`, for arguments that have been checked."""
+    """The log density `[B]` of `y` `[B, T, D]` under the Gaussian whose mean is `mlpg` of the rest.
+
+    >>> means = torch.zeros(1, 1, 3, 1)
+    >>> trajectory_log_prob(torch.zeros(1, 1, 1), means, torch.ones_like(means))
+    tensor([-0.9189])
+    """
+    windows = check_trajectory(means, variances, windows)
+    check_tensor("y", y, "B T D", B=means.shape[0], T=means.shape[1], D=means.shape[3])
     dtype = working_dtype(y, means, variances)
     run = _trajectory_log_prob if is_compiled(y) else _plain_log_prob
     tensors = y.to(dtype), _cast(means, dtype), _cast(variances, dtype)
     return run(*tensors, check_lengths(lengths, means), _flatten(windows))
 
 
-def check_trajectory(
-    means: Tensor, variances: Tensor, windows: Windows | None
-) -> tuple[tuple[float, ...], ...]:
-    """Check the shapes, and return the windows as tuples."""
+def trajectory_precision(
+    variances: Tensor, windows: Windows | None = None, lengths: Tensor | None = None
+) -> Tensor:
+    """The precision `sum_w W' diag(1 / variances) W` of that Gaussian, as a band for `banded_cholesky`.
+
+    The arguments are those of `mlpg`. The result is `[B, T, D, K+1]`. Pass float64 variances if the static
+    ones are far larger than the others: the band's rounding would hide them.
+
+    >>> trajectory_precision(torch.ones(1, 2, 2, 1), [[1], [-1, 1, 0]]).flatten()
+    tensor([ 2.,  0.,  2., -1.])
+    """
     windows = check_windows(windows)
-    check_tensor("means", means, "B T W D", W=len(windows))
-    check_tensor("variances", variances, "B T W D", **dict(zip("BTWD", means.shape, strict=True)))
-    if not any([offset for offset, _ in taps(window)] == [0] for window in windows):
-        raise ValueError(
-            f"windows must include a static window such as [1], got {[list(w) for w in windows]}"
-        )
-    return windows
+    check_tensor("variances", variances, "B T W D", W=len(windows))
+    return _precision(variances, windows, check_lengths(lengths, variances))[0].to(working_dtype(variances))
 
 
-def precision_factor(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """The banded Cholesky factor of the precision, and the weights `[B, T, W, D]`, in the widest dtype."""
+def _precision(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The band, and the weights `[B, T, W, D]`, in the widest dtype."""
     valid = window_mask(windows, lengths, variances.shape[1])[..., None]
     weights = torch.where(valid, variances, math.inf).to(widest_dtype(variances)).reciprocal()
     band = [torch.zeros_like(weights[:, :, 0])] * _band_size(windows)
@@ -75,7 +85,7 @@ def precision_factor(variances: Tensor, windows: Windows, lengths: Tensor) -> tu
             moved = shift(weight, row)
             for column, other in taps(window)[: index + 1]:
                 band[row - column] = torch.add(band[row - column], moved, alpha=tap * other)
-    return cholesky_unchecked(torch.stack(band, -1), lengths), weights
+    return torch.stack(band, -1), weights
 
 
 def _band_size(windows: Windows) -> int:
@@ -106,7 +116,8 @@ def _unflatten(joined: list[float], means: Tensor) -> Windows:
 def _plain_parts(
     means: Tensor, variances: Tensor, lengths: Tensor, windows: Windows
 ) -> tuple[Tensor, Tensor, Tensor]:
-    factor, weights = precision_factor(variances, windows, lengths)
+    band, weights = _precision(variances, windows, lengths)
+    factor = cholesky_unchecked(band, lengths)
     valid = window_mask(windows, lengths, means.shape[1])[..., None]
     pulls = (torch.where(valid, means, 0.0) * weights).unbind(2)
     terms = [

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ldmtorch._backend.checks import check_lengths, fill_padding
+from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.jit import (
     as_array,
@@ -36,11 +36,58 @@ from ldmtorch._backend.simd import (
 
 
 def autoregressive_log_prob(
-    y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor | None
+    y: Tensor,
+    coefficients: Tensor,
+    bias: Tensor,
+    variance: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    initial: Tensor | None = None,
 ) -> Tensor:
-    """`[B, T]`, for checked arguments of one dtype: `[B, T, D]`, but for `coefficients` `[B, T, D, K]`."""
+    """The log density of each frame, about `bias[t] + sum_k coefficients[t, :, k] * y[t-1-k]`.
+
+    Args:
+        y, bias, variance: `[B, T, D]`.
+        coefficients: `[B, T, D, K]`.
+        lengths: `[B]`, or None if nothing is padded.
+        initial: `[B, K, D]`, the frames before the first, most recent first. Zero by default.
+
+    Returns:
+        `[B, T]`, zero in the padding.
+
+    >>> ones = torch.ones(1, 2, 1)
+    >>> autoregressive_log_prob(ones, ones[..., None], 0 * ones, ones)
+    tensor([[-1.4189, -0.9189]])
+    """
+    check_tensor("coefficients", coefficients, "B T D K")
+    batch, frames, features, order = coefficients.shape
+    for name, value in (("y", y), ("bias", bias), ("variance", variance)):
+        check_tensor(name, value, "B T D", B=batch, T=frames, D=features)
+    if initial is not None:
+        check_tensor("initial", initial, "B K D", B=batch, K=order, D=features)
+    dtype = working_dtype(y, coefficients, bias, variance, initial)
+    tensors = [part.to(dtype) for part in (y, coefficients, bias, variance)]
+    checked = check_lengths(lengths, y)
     run = _autoregressive_log_prob if is_compiled(y) else _plain
-    return run(y, coefficients, bias, variance, check_lengths(lengths, y))
+    if initial is None or order == 0 or frames == 0:
+        return run(*tensors, checked)
+    # Only the first K frames look back past the start.
+    if frames <= order:
+        return _first_frames(tensors, initial, None if lengths is None else checked)
+    first = _first_frames(
+        [part[:, :order] for part in tensors], initial, None if lengths is None else checked
+    )
+    return torch.cat([first, run(*tensors, checked)[:, order:]], 1)
+
+
+def _first_frames(tensors: list[Tensor], initial: Tensor, lengths: Tensor | None) -> Tensor:
+    y, coefficients, bias = (fill_padding(part, lengths) for part in tensors[:3])
+    variance, wide = fill_padding(tensors[3], lengths, 1.0), widest_dtype(y)
+    newest_first = initial if y.shape[1] == 1 else torch.cat([y[:, :-1].flip(1), initial], 1)
+    past = newest_first.to(wide).unfold(1, initial.shape[1], 1).flip(1)
+    residual = y - (coefficients * past).sum(3) - bias
+    terms = residual.square() / variance + (2 * math.pi * variance).log()
+    return fill_padding(-0.5 * terms.sum(2), lengths).to(y.dtype)
 
 
 def _plain(y: Tensor, coefficients: Tensor, bias: Tensor, variance: Tensor, lengths: Tensor) -> Tensor:
