@@ -157,14 +157,13 @@ class Problem(str):
         return problem
 
 
-def find_files(
+def list_files(
     folder: StrPath, suffixes: Collection[str], kind: str | None, problems: list[str]
-) -> dict[str, Path]:
-    """The files under `folder` with one of the lower-case `suffixes`, by name, in sorted order.
+) -> list[Path]:
+    """The files under `folder` with one of the lower-case `suffixes`.
 
     Hidden files, hidden folders and prepared corpora below `folder` are passed over.
-    If a name occurs in several folders, all names start with their folders: `chapter1_001`.
-    Two files with one name are added to `problems`. Finding none is an error if their `kind` is named.
+    Finding none is an error if their `kind` is named.
     """
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: {'not a folder' if Path(folder).exists() else 'no such folder'}")
@@ -189,12 +188,23 @@ def find_files(
                 problems.append(f"{str(path)!a}: the name holds control characters or is not UTF-8")
             else:
                 paths.append(path)
+    if kind and not paths:
+        raise InputError(*problems, f"{folder}: no {kind} files ({', '.join(suffixes)})")
+    return paths
+
+
+def find_files(
+    folder: StrPath, suffixes: Collection[str], kind: str | None, problems: list[str]
+) -> dict[str, Path]:
+    """What `list_files` finds, by name, in sorted order. Two files with one name are added to `problems`.
+
+    If a name occurs in several folders, all names start with their folders: `chapter1_001`.
+    """
+    paths = list_files(folder, suffixes, kind, problems)
     routes = [route_of(path) for path in paths]
     names = name_routes(routes)
     found: dict[str, Path] = {}
     for path, route in zip(paths, routes, strict=True):
         if (first := found.setdefault(names[route], path)) != path:
             problems.append(Problem.about(names[route], f"{path}: has the same name as {first}"))
-    if kind and not found:
-        raise InputError(*problems, f"{folder}: no {kind} files ({', '.join(suffixes)})")
     return dict(sorted(found.items()))

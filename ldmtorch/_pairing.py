@@ -153,6 +153,11 @@ def _without_known_tag(name: str) -> str:
     return match[1] if (match := _KNOWN_TAG.fullmatch(name)) else name
 
 
+def loosely(name: str) -> str:
+    """What most names that would pair have in common, for a quick look at a cell of a table."""
+    return _folded(_without_known_tag(name))
+
+
 def _commonest_tag(free: list[dict[str, Route]]) -> str | None:
     """The tag that most names add to a name of the other side, unless some name is given two tags."""
     tags: dict[str, set[str]] = defaultdict(set)

@@ -10,7 +10,7 @@ def _recordings(parser: argparse.ArgumentParser, *, need_audio: bool) -> None:
     said.add_argument(
         "--labels", metavar="DIR", help="HTS or Festival labels, TextGrids, or a master label file"
     )
-    said.add_argument("--text", metavar="FILE", help="txt.done.data, metadata.csv, or a folder of .txt files")
+    said.add_argument("--text", metavar="FILE", help="a table of transcripts, or a folder of .txt or .lab")
     parser.add_argument("--file-list", metavar="FILE", help="use only the utterances named in this file")
     parser.add_argument("--fixed-pauses", action="store_true", help="when aligning, keep the labels' pauses")
     parser.add_argument("--skip-invalid", action="store_true", help="leave out bad files instead of stopping")

@@ -1,6 +1,7 @@
 """From recordings, and their text or untimed labels, to label files with times."""
 
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 from ldmtorch._files import ALIGNMENT_REPORT, StrPath
@@ -11,14 +12,13 @@ from ldmtorch.preparation._corpus_alignment import (
     warn_of_misfits,
     write_report,
 )
-from ldmtorch.preparation._untimed import LabelSource, Text, untimed_labels
 from ldmtorch.speech import Labels, build_corpus, write_labels, write_textgrid
 
 _ANALYSIS = ".analysis"
 _SUFFIXES = (".lab", ".TextGrid")
 
 
-def _check_destination(out: Path, labels: LabelSource | None) -> None:
+def _check_destination(out: Path, labels: StrPath | Mapping[str, Labels] | None) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: not a folder")
     if isinstance(labels, str | Path) and Path(labels).resolve() == out.resolve():
@@ -33,8 +33,8 @@ def align(
     audio: StrPath,
     *,
     out: StrPath,
-    labels: LabelSource | None = None,
-    text: Text | None = None,
+    labels: StrPath | Mapping[str, Labels] | None = None,
+    text: StrPath | Mapping[str, str] | None = None,
     textgrid: bool = False,
     states: bool = False,
     fixed_pauses: bool = False,
@@ -62,19 +62,20 @@ def align(
     if textgrid and states:
         raise InputError("a TextGrid holds whole phones; ask for either states or textgrid")
     # The features are kept until the end, so that a run that was cut off goes on where it stopped.
-    with untimed_labels(labels, text) as said:
-        corpus = build_corpus(
-            audio,
-            said,
-            out / _ANALYSIS,
-            validation=0,
-            test=0,
-            file_list=file_list,
-            sample_rate=16_000,
-            skip_invalid=skip_invalid,
-            jobs=jobs,
-            align=lambda draft: {name: draft[name].labels for name in draft},
-        )
+    corpus = build_corpus(
+        audio,
+        labels,
+        out / _ANALYSIS,
+        validation=0,
+        test=0,
+        file_list=file_list,
+        sample_rate=16_000,
+        skip_invalid=skip_invalid,
+        jobs=jobs,
+        text=text,
+        times=False,
+        align=lambda draft: {name: draft[name].labels for name in draft},
+    )
     try:
         result = align_corpus(corpus, fixed_pauses=fixed_pauses)
     except InputError:

@@ -33,18 +33,21 @@ class AlignmentResult:
         mismatch: how far each recording is from its labels; the median of the set is 1.
         doubtful: utterances that aligned badly and were kept, each with the reason.
         rejected: utterances whose words do not fit their audio, each with the reason.
+        text_column: the column of a table that the transcripts were taken from, or None.
     """
 
     labels: dict[str, Labels]
     mismatch: dict[str, float]
     doubtful: dict[str, str]
     rejected: dict[str, str]
+    text_column: str | None = None
 
     def summary(self) -> str:
         """One line of counts."""
         return (
             f"{len(self.labels)} utterances aligned, {len(self.doubtful)} of them badly; "
             f"{len(self.rejected)} left out"
+            + (f"; the transcripts were taken from {self.text_column}" if self.text_column else "")
         )
 
 
@@ -59,19 +62,20 @@ def write_report(path: StrPath, result: AlignmentResult) -> None:
     for name in sorted([*result.labels, *result.rejected], key=rank):
         verdict = "rejected" if name in result.rejected else "doubtful" if name in reasons else "good"
         mismatch = f"{result.mismatch[name]:.2f}" if name in result.mismatch else ""
-        rows.append(f"{name}\t{verdict}\t{mismatch}\t{reasons.get(name, '')}")
+        # A spreadsheet would run a name that starts as a formula does.
+        cell = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+        rows.append(f"{cell}\t{verdict}\t{mismatch}\t{reasons.get(name, '')}")
     write_text(path, "\n".join(rows) + "\n")
 
 
 def warn_of_misfits(result: AlignmentResult, report: StrPath) -> None:
-    """Name every utterance that was left out, and the worst of the doubtful."""
+    """Name the utterances that were left out, and the worst of the doubtful."""
     messages = [f"{name}: {reason} (left out)" for name, reason in result.rejected.items()]
     doubtful = sorted(result.doubtful, key=result.mismatch.__getitem__, reverse=True)
     messages += [f"{name}: {result.doubtful[name]}" for name in doubtful[:_MOST_WARNINGS]]
     if len(doubtful) > _MOST_WARNINGS:
         messages.append(f"{report}: lists {len(doubtful) - _MOST_WARNINGS} more that aligned badly")
-    for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=3)
+    InputWarning.warn_each(messages)
 
 
 def _pause_name(labels: Mapping[str, Labels]) -> str:
@@ -120,7 +124,7 @@ def align_corpus(corpus: Corpus, *, fixed_pauses: bool, subphones: str = "hmm") 
             )
     training = [name for name in corpus.splits["train"] if name in plans]
     if not training:
-        raise InputError(*(f"{name}: {reason}" for name, reason in impossible.items()))
+        InputError.raise_any(f"{name}: {reason}" for name, reason in impossible.items())
     if (frames := sum(map(corpus.num_frames, plans))) < _FEW_FRAMES:
         message = f"the aligner has only {frames * _SECONDS:.0f} s of audio to learn from; expect rough times"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -128,11 +132,11 @@ def align_corpus(corpus: Corpus, *, fixed_pauses: bool, subphones: str = "hmm") 
     aligned = flat_start(plans, lambda name: corpus[name].features.mcep, _pause_name(labels))
     mismatch, doubtful, rejected = _verdicts(aligned)
     if all(name in rejected for name in training):
-        raise InputError(*(f"{name}: {reason}" for name, reason in (impossible | rejected).items()))
+        InputError.raise_any(f"{name}: {reason}" for name, reason in (impossible | rejected).items())
     kept = {name: each.labels for name, each in aligned.items() if name not in rejected}
     if subphones == "equal":
         parts = {name: split_evenly(each.phone_frames) for name, each in kept.items()}
     else:
         parts = hmm_subphones(corpus, kept)
     kept = {name: Labels(each.contexts, parts[name]) for name, each in kept.items()}
-    return AlignmentResult(kept, mismatch, doubtful, impossible | rejected)
+    return AlignmentResult(kept, mismatch, doubtful, impossible | rejected, corpus.text_column)

@@ -1,13 +1,12 @@
 """From recordings, with labels or text, to a corpus that is ready to train on."""
 
-from contextlib import nullcontext
+from collections.abc import Mapping
 from pathlib import Path
 
 from ldmtorch._files import ALIGNMENT_REPORT, StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.preparation._corpus_alignment import align_corpus, warn_of_misfits, write_report
 from ldmtorch.preparation._subphones import hmm_subphones
-from ldmtorch.preparation._untimed import LabelSource, Text, untimed_labels
 from ldmtorch.speech import Corpus, Labels, QuestionSet, build_corpus
 
 
@@ -15,8 +14,8 @@ def prepare(
     audio: StrPath | None = None,
     *,
     out: StrPath,
-    labels: LabelSource | None = None,
-    text: Text | None = None,
+    labels: StrPath | Mapping[str, Labels] | None = None,
+    text: StrPath | Mapping[str, str] | None = None,
     questions: StrPath | QuestionSet | None = None,
     preset: str = "merlin",
     validation: int | StrPath | None = None,
@@ -53,25 +52,25 @@ def prepare(
         write_report(report, results[0])
         return results[0].labels
 
-    with nullcontext(labels) if labels is not None and text is None else untimed_labels(labels, text) as said:
-        corpus = build_corpus(
-            audio,
-            said,
-            out,
-            questions=questions,
-            preset=preset,
-            validation=validation,
-            test=test,
-            file_list=file_list,
-            sample_rate=sample_rate,
-            f0_range=f0_range,
-            features=features,
-            skip_invalid=skip_invalid,
-            jobs=jobs,
-            split_phones=hmm_subphones if subphones == "hmm" else None,
-            align=align,
-            method=f"{subphones} sub-phones, {'fixed' if fixed_pauses else 'found'} pauses",
-        )
+    corpus = build_corpus(
+        audio,
+        labels,
+        out,
+        questions=questions,
+        preset=preset,
+        validation=validation,
+        test=test,
+        file_list=file_list,
+        sample_rate=sample_rate,
+        f0_range=f0_range,
+        features=features,
+        skip_invalid=skip_invalid,
+        jobs=jobs,
+        text=text,
+        split_phones=hmm_subphones if subphones == "hmm" else None,
+        align=align,
+        method=f"{subphones} sub-phones, {'fixed' if fixed_pauses else 'found'} pauses",
+    )
     if results:
         warn_of_misfits(results[0], report)
     return corpus

@@ -1,10 +1,13 @@
+import functools
+import io
+import struct
 import sys
 
 import numpy as np
 import pytest
 import soundfile
 
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech import (
     VocoderSettings,
     analyze,
@@ -13,6 +16,7 @@ from ldmtorch.speech import (
     read_audio,
     write_audio,
 )
+from ldmtorch.speech._signal.audio import encode_audio, resampler
 from tests.speech.signals import vowel
 
 
@@ -50,21 +54,92 @@ def test_floats_in_the_16_bit_range_are_scaled(tmp_path):
     np.testing.assert_allclose(read_audio(tmp_path / "a.wav")[0], vowel(), atol=1e-6)
 
 
-def test_a_wav_from_a_pipe_has_no_length_and_is_not_truncated(tmp_path):
-    write_audio(tmp_path / "a.wav", vowel(), 16000)
-    data = (tmp_path / "a.wav").read_bytes()
-    (tmp_path / "a.wav").write_bytes(data[:40] + b"\xff" * 4 + data[44:])
-    assert len(read_audio(tmp_path / "a.wav")[0]) == 6400
+NOISY = vowel(6) * np.repeat(np.random.default_rng(0).random(48), 2000) + np.random.default_rng(1).normal(
+    0, 0.01, 96000
+)
+CONTAINERS = ["WAV", "WAVEX", "RF64", "W64", "AIFF", "AU", "NIST", "CAF", "FLAC", "OGG", "OGG OPUS", "MP3"]
 
 
-@pytest.mark.parametrize("suffix", ["wav", "flac"])
-@pytest.mark.parametrize("keep", [0, 0.002, 0.5, 0.95])
-def test_a_truncated_file_is_named(tmp_path, suffix, keep):
-    path = tmp_path / f"cut.{suffix}"
-    write_audio(path, vowel(1), 16000)
-    path.write_bytes(path.read_bytes()[: int(keep * path.stat().st_size)])
-    with pytest.raises(InputError, match=f"cut.{suffix}: "):
-        read_audio(path)
+@functools.cache
+def encoded(kind):
+    return encode_audio(NOISY, 16000, *kind.split())
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(data):
+        (tmp_path / "a.wav").write_bytes(data)
+        return read_audio(tmp_path / "a.wav")[0]
+
+    return read
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_a_file_gives_what_one_whole_read_does_and_a_truncated_one_is_named(read, kind):
+    data = encoded(kind)
+    np.testing.assert_allclose(read(data), soundfile.read(io.BytesIO(data))[0], atol=1e-6)
+    for keep in (0.5, 0.95, 0.999):
+        with pytest.raises(InputError, match=r"a\.wav: truncated"):
+            read(data[: int(keep * len(data))])
+    for keep in (0, 3, 11, 30, 50):
+        with pytest.raises(InputError, match=r"a\.wav: "):
+            read(data[:keep])
+
+
+@pytest.mark.parametrize("stated", [0, 1008, 2**32 - 1])
+@pytest.mark.parametrize(
+    ("kind", "mark", "offset", "form"),
+    [
+        ("WAV", b"data", 4, "<I"),
+        ("RF64", b"ds64", 16, "<Q"),
+        ("W64", b"data", 16, "<Q"),
+        ("AIFF", b"SSND", 4, ">I"),
+        ("AIFF", b"COMM", 10, ">I"),
+        ("AU", b".snd", 8, ">I"),
+        ("FLAC", b"fLaC", 22, ">I"),
+    ],
+)
+def test_a_wrong_length_in_the_header_loses_nothing(read, kind, mark, offset, form, stated):
+    data = bytearray(encoded(kind))
+    struct.pack_into(
+        form, data, data.index(mark) + offset, stated % (2**32 - 1) if kind == "FLAC" else stated
+    )
+    np.testing.assert_array_equal(read(data), read(encoded(kind)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "tail"),
+    [
+        ("WAV", b"LIST\x0c\0\0\0INFOISFT\0\0\0\0"),
+        ("WAV", bytes(100)),
+        *((kind, b"TAG" + b"a title".ljust(125)) for kind in ("WAV", "FLAC", "MP3", "OGG")),
+    ],
+    ids=lambda _: "",
+)
+def test_tags_after_the_sound_are_not_sound(read, kind, tail):
+    np.testing.assert_array_equal(read(encoded(kind) + tail), read(encoded(kind)))
+
+
+def test_an_mp3_with_no_length_header_is_read_whole(read):
+    data = encoded("MP3")
+    whole, bare = read(data), data[data.index(data[:2], 200) :]
+    assert b"Xing" not in bare and soundfile.info(io.BytesIO(bare)).frames < 0.9 * len(whole)
+    delay = 576  # the encoder's, which only its header tells
+    np.testing.assert_allclose(read(bare)[delay : delay + len(whole)], whole, atol=1e-6)
+    with pytest.raises(InputError, match="truncated"):
+        read(bare[:-5])
+
+
+@pytest.mark.parametrize("kind", ["MP3", "OGG"])
+def test_files_joined_end_to_end_are_read_whole(read, kind):
+    assert len(read(encoded(kind) * 2)) == pytest.approx(2 * len(NOISY), abs=2500)
+    with pytest.raises(InputError, match="limit is 600 s"):
+        read(encoded(kind) * 101)
+
+
+def test_an_ogg_that_ends_between_pages_draws_a_warning(read):
+    with pytest.warns(InputWarning, match="is it truncated"):
+        read(encoded("OGG")[: encoded("OGG").rindex(b"OggS")])
 
 
 @pytest.mark.parametrize(
@@ -82,11 +157,16 @@ def test_unusable_audio_is_refused(tmp_path, samples, rate, cause):
         read_audio(tmp_path / "a.wav")
 
 
-def test_a_torchaudio_that_does_not_load_takes_one_line(tmp_path, monkeypatch):
-    write_audio(tmp_path / "a.wav", vowel(), 22050)
+@pytest.mark.parametrize("rate", [8000, 22050, 48000])
+def test_soxr_stands_in_for_a_torchaudio_that_does_not_load(tmp_path, monkeypatch, rate):
+    def tones(rate):
+        return np.sin(2 * np.pi * np.arange(rate // 2)[:, None] / rate * [150, 3100]).sum(axis=1) / 4
+
+    soundfile.write(tmp_path / "a.wav", tones(rate), rate, "FLOAT")
     monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
-    with pytest.raises(InputError, match=r"22050 Hz .* torchaudio"):
-        read_audio(tmp_path / "a.wav", 16000)
+    assert resampler() == "soxr"
+    wave, _ = read_audio(tmp_path / "a.wav", 16000)
+    np.testing.assert_allclose(wave[500:-500], tones(16000)[500:-500], atol=1e-4)
 
 
 def test_loud_audio_is_scaled_instead_of_clipped(tmp_path):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from praatio import textgrid
 
 from ldmtorch.errors import InputError
 from ldmtorch.speech import (
@@ -16,8 +17,8 @@ from ldmtorch.speech import (
     write_labels,
     write_textgrid,
 )
-from ldmtorch.speech._labels.files import read_file_list
 from ldmtorch.speech._labels.labels import phone_contexts
+from ldmtorch.speech._labels.names import read_file_list
 from tests.speech.signals import label_text
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -184,10 +185,11 @@ def test_master_label_file(tmp_path, read):
 
 def test_file_lists_hold_names_or_paths(tmp_path):
     (tmp_path / "ids.scp").write_text('b\r\n\n# held out\n/data/wav/a.wav\n"c.1"\n', "utf-16")
-    assert list(read_file_list(tmp_path / "ids.scp")) == ["b", "a", "c.1"]
-    (tmp_path / "ids.scp").write_text("a\nb\na.lab\n")
-    with pytest.raises(InputError, match=r"ids\.scp:3: a is listed twice"):
-        read_file_list(tmp_path / "ids.scp")
+    problems = []
+    assert list(read_file_list(tmp_path / "ids.scp", problems)) == ["b", "a", "c.1"]
+    (tmp_path / "ids.scp").write_text("a|One.\nb,\na.lab\n")
+    assert list(read_file_list(tmp_path / "ids.scp", problems)) == ["a", "b"]
+    assert problems == [f"{tmp_path}/ids.scp:3: a is listed twice"]
 
 
 def test_merlins_label_formats_agree(corpora):
@@ -201,7 +203,6 @@ def test_merlins_label_formats_agree(corpora):
 
 
 def test_textgrids_agree_with_praatio(corpora):
-    textgrid = pytest.importorskip("praatio.textgrid")
     long, short = (
         read_labels(corpora / f"formats/textgrid/{form}_format.TextGrid") for form in ("long", "short")
     )
@@ -215,7 +216,6 @@ def test_textgrids_agree_with_praatio(corpora):
 
 
 def test_praatio_reads_our_textgrid(tmp_path):
-    textgrid = pytest.importorskip("praatio.textgrid")
     write_textgrid(tmp_path / "a.TextGrid", BARE)
     entries = textgrid.openTextgrid(tmp_path / "a.TextGrid", True).getTier("phones").entries
     assert [tuple(entry) for entry in entries] == [(0, 0.205, "sil"), (0.205, 0.25, "a"), (0.25, 0.5, "b")]

@@ -2,6 +2,7 @@ import contextlib
 import pickle
 import re
 from fnmatch import fnmatchcase
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def test_inputs_equal_merlins_but_for_its_fault_in_ll_questions(corpora):
     ],
 )
 def test_answers_agree_with_nnmnkwii(corpora, questions, labels):
-    hts, merlin = (pytest.importorskip(f"nnmnkwii.{name}") for name in ("io.hts", "frontend.merlin"))
+    hts, merlin = (import_module(f"nnmnkwii.{name}") for name in ("io.hts", "frontend.merlin"))
     path = corpora / "questions" / questions
     expected = merlin.linguistic_features(hts.load(str(corpora / labels)), *hts.load_question_set(str(path)))
     np.testing.assert_array_equal(

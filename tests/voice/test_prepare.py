@@ -1,13 +1,9 @@
-import shutil
-
 import numpy as np
 import pytest
 
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech import Corpus, Features, Labels, collect_labels, split_evenly, write_merlin_features
 from ldmtorch.voice import prepare
-
-needs_festival = pytest.mark.skipif(shutil.which("festival") is None, reason="needs Festival")
 
 
 @pytest.fixture
@@ -94,7 +90,6 @@ def test_equal_subphones(again, recordings):
     )
 
 
-@needs_festival
 def test_from_text(again, recordings):
     with pytest.warns(InputWarning, match="expect rough times"):
         corpus = again(text=recordings / "txt.done.data")
@@ -110,14 +105,13 @@ def test_from_text(again, recordings):
         assert abs(found.speech_frames.start - given[name].speech_frames.start) < 20
 
 
-@needs_festival
 def test_bad_texts_and_missing_partners_are_listed_together(again, recordings):
     first, second, *others = collect_labels(recordings / "labels")
     with pytest.raises(InputError) as caught:
         again(text={second: "?!", "ghost": "Boo."} | dict.fromkeys(others, "Hello."))
     assert len(caught.value.problems) == 3
     for expected in (
-        f"{first} has no labels",
+        f"{first} has no transcript",
         f"{second}: the text '?!' has no English",
         "ghost has no recording",
     ):

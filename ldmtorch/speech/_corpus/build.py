@@ -8,17 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from ldmtorch._files import CORPUS_HEADER, StrPath
+from ldmtorch._files import CORPUS_HEADER, StrPath, find_files
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._corpus import writer as writer
 from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus
-from ldmtorch.speech._corpus.survey import Source, pair_files, read_lists, split_names, survey
+from ldmtorch.speech._corpus.feature_files import find_feature_files
+from ldmtorch.speech._corpus.sources import Source, Utterances, labels_said, text_said
+from ldmtorch.speech._corpus.splits import Held, check_apart, read_lists, split_names
+from ldmtorch.speech._corpus.survey import ignore_times, survey, warn_of_short_texts
 from ldmtorch.speech._labels.labels import Labels, split_evenly
+from ldmtorch.speech._labels.names import Listed
 from ldmtorch.speech._parallel import available_cores, progress_map, spread
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._questions.spelling import check_spelling, spellings_of
+from ldmtorch.speech._signal.audio import AUDIO_SUFFIXES, resampler
 from ldmtorch.speech._signal.features import VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
+from ldmtorch.speech._text.festival import Festival
 
 NUM_STATES = 5
 _SPELLING_UTTERANCES = 200
@@ -26,7 +32,7 @@ _SPELLING_UTTERANCES = 200
 
 def build_corpus(
     audio: StrPath | None,
-    labels: StrPath | Mapping[str, Labels],
+    labels: StrPath | Mapping[str, Labels] | None,
     out: StrPath,
     *,
     questions: StrPath | QuestionSet | None = None,
@@ -42,6 +48,8 @@ def build_corpus(
     split_phones: Callable[[Corpus], Mapping[str, np.ndarray]] | None = None,
     align: Callable[[Corpus], Mapping[str, Labels]] | None = None,
     method: str | None = None,
+    text: StrPath | Mapping[str, str] | None = None,
+    times: bool = True,
 ) -> Corpus:
     """Analyse recordings, answer questions about their labels, and store both in the folder `out`.
 
@@ -50,7 +58,7 @@ def build_corpus(
 
     Args:
         audio: a folder of recordings. May be None if `features` holds Merlin's or HTK's files.
-        labels: a folder of label files, a master label file, or labels by name.
+        labels: a folder of label files, a master label file, or labels by name. None with `text`.
         questions: a `.hed` file. By default, questions are derived from the training labels.
         preset: `merlin` or `papers`; see `VocoderSettings.preset`.
         validation, test: how many of the last utterances to hold out, or a file that lists them.
@@ -68,8 +76,13 @@ def build_corpus(
             returns timed labels by name. It may change the phones, and leave utterances out.
         method: a name for what `split_phones` and `align` do. With it, a corpus that was finished from the
             same inputs by the same method is left as it is; without it, they run again.
+        text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
+            They give untimed labels, so they need `align`.
+        times: if False, the labels' times are ignored, whatever they are. That needs `align` too.
     """
     root, problems = Path(out), list[str]()
+    if (labels is None) == (text is None):
+        raise InputError("give either labels or text")
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be at least 1, got {jobs}")
     jobs = jobs or available_cores()
@@ -80,23 +93,27 @@ def build_corpus(
         raise InputError("audio is needed, unless features is a folder of Merlin's or HTK's files")
 
     given = _read_questions(questions, problems)
-    lists = read_lists(file_list, validation, test)
-    listed = {name: place for names in lists.values() for name, place in names.items()}
     invalid: list[str] = []
-    sources = pair_files(audio, labels, None if donor else features, listed if file_list else None, invalid)
-    if not file_list:
-        names = {source.name for source in sources}
-        invalid += [
-            f"{place}: there is no utterance {name}" for name, place in listed.items() if name not in names
-        ]
-    rate = sample_rate or (donor.settings.sample_rate if donor else None)
-    settings = survey(sources, preset, rate, align is not None, jobs)
+    recordings = {} if audio is None else find_files(audio, AUDIO_SUFFIXES, "audio", invalid)
+    raw = None if donor else features
+    with Festival() as festival:
+        if labels is not None:
+            said = labels_said(labels, invalid)
+        else:
+            said = text_said({} if text is None else text, recordings, festival, invalid)
+        found = Utterances(said, audio, recordings, raw, find_feature_files(raw, invalid) if raw else {})
+        sources, lists = _choose(found, file_list, validation, test, invalid)
+        if not times:
+            ignore_times(sources)
+        rate = sample_rate or (donor.settings.sample_rate if donor else None)
+        settings = survey(sources, preset, rate, align is not None, jobs)
     invalid += [problem for source in sources for problem in source.problems]
     usable = {source.name: source for source in sources if not source.problems}
     if problems or not usable or not skip_invalid:
         InputError.raise_any(problems + invalid)
-    for problem in invalid:
-        warnings.warn(f"{problem} (left out)", InputWarning, stacklevel=2)
+    InputWarning.warn_each(f"{problem} (left out)" for problem in invalid)
+    if text is not None:
+        warn_of_short_texts(usable.values())
 
     splits = split_names(list(usable), validation, test, lists)
     train = [usable[name] for name in splits["train"]]
@@ -113,8 +130,11 @@ def build_corpus(
 
         return writer.store_labels(root, answered, splits, settings, asked, subphones, audio is not None)
 
+    resampled = any(source.rate not in (0, settings.sample_rate) for source in usable.values())
+    notes = {"resampler": resampler() if resampled else None, "text_column": said.column or None}
     inputs = writer.digest_inputs(usable.values(), splits, settings, given, method)
     if (method is not None or not (split_phones or align)) and writer.is_finished(root, inputs, usable):
+        writer.note(root, notes)
         return Corpus(root)
     with writer.claim(root):
         analyse = partial(
@@ -136,8 +156,30 @@ def build_corpus(
             header = writer.store_labels(
                 root, resplit, splits, settings, draft.questions, "hmm", audio is not None
             )
-        writer.finish(root, header | {"inputs": inputs})
+        writer.finish(root, header | {"inputs": inputs[0]} | notes)
     return Corpus(root)
+
+
+def _choose(
+    found: Utterances, file_list: StrPath | None, validation: Held, test: Held, problems: list[str]
+) -> tuple[list[Source], dict[str, dict[str, Listed]]]:
+    """The utterances to use, and the user's lists in their names."""
+    repeats: list[str] = []
+    lists = {
+        key: found.named_in(each) for key, each in read_lists(file_list, validation, test, repeats).items()
+    }
+    check_apart(lists)
+    listed = {name: entry for entries in lists.values() for name, entry in entries.items()}
+    sources = found.sources(listed if file_list else None, problems)
+    problems += repeats
+    if not file_list:
+        names = {source.name for source in sources}
+        problems += [
+            f"{entry.place}: there is no utterance {name}"
+            for name, entry in listed.items()
+            if name not in names
+        ]
+    return sources, lists
 
 
 def _check_options(preset: str, sample_rate: int | None, f0_range: tuple[float, float] | None) -> None:

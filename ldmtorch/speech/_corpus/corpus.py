@@ -121,9 +121,14 @@ class Corpus:
         phones: those of the training split, sorted.
         num_states: sub-phones in a phone.
         subphones: where their durations came from: `labels`, `hmm` or `equal`.
+        resampler: `torchaudio` or `soxr`, if it is known that recordings were resampled; else None.
+        text_column: the column of a table that its transcripts were taken from, or None.
         fingerprint: a hash of the contents, the settings and the split.
         statistics: those of the training split.
     """
+
+    resampler: str | None = None
+    text_column: str | None = None
 
     def __init__(self, path: StrPath) -> None:
         root = Path(path)
@@ -151,6 +156,7 @@ class Corpus:
         self.phones: tuple[str, ...] = tuple(header["phones"])
         self.num_states: int = header["num_states"]
         self.subphones: str = header["subphones"]
+        self.resampler, self.text_column = header.get("resampler"), header.get("text_column")
         self.fingerprint: str = header["fingerprint"]
         self.statistics = CorpusStatistics(
             *(np.array(header["statistics"][field.name], np.float32) for field in fields(CorpusStatistics))
@@ -218,8 +224,11 @@ class Corpus:
         settings, minutes = self.settings, sum(self._frames.values()) / FRAMES_PER_SECOND / 60
         sizes = ", ".join(f"{len(names)} {split}" for split, names in self.splits.items())
         origin = {"labels": "from the labels", "hmm": "found by an HMM", "equal": "of equal length"}
+        resampled = f", resampled by {self.resampler}" if self.resampler else ""
+        column = f"\nthe transcripts were taken from {self.text_column}" if self.text_column else ""
         return (
-            f"{len(self)} utterances ({sizes}), {minutes:.1f} minutes at {settings.sample_rate} Hz\n"
+            f"{len(self)} utterances ({sizes}), {minutes:.1f} minutes at {settings.sample_rate} Hz"
+            f"{resampled}{column}\n"
             f"{settings.num_mcep} mel-cepstra, F0 from {settings.f0_floor:g} to {settings.f0_ceil:g} Hz, "
             f"{len(self.phones)} phones, {len(self.statistics.answer_min)} questions, "
             f"{self.num_states} sub-phones {origin[self.subphones]}\n"

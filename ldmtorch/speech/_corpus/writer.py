@@ -6,6 +6,7 @@ An analysis records a hash of the recording and the settings that it came from, 
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,11 +38,11 @@ from ldmtorch.speech._corpus.corpus import (
     stored_path,
 )
 from ldmtorch.speech._corpus.feature_files import read_feature_files
-from ldmtorch.speech._corpus.survey import Source
+from ldmtorch.speech._corpus.sources import Source
 from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._parallel import progress_map
 from ldmtorch.speech._questions.questions import QuestionSet
-from ldmtorch.speech._signal.audio import encode_audio, read_audio
+from ldmtorch.speech._signal.audio import encode_audio, read_audio, resampler
 from ldmtorch.speech._signal.features import VocoderSettings
 from ldmtorch.speech._signal.vocoder import analyze
 
@@ -79,7 +80,13 @@ def _digest(data: bytes) -> np.ndarray:
 
 
 def _origin(source: Source, settings: VocoderSettings) -> np.ndarray:
-    return _digest(json.dumps([_ANALYSIS_VERSION, source.digest, settings.to_dict()]).encode())
+    origin = [_ANALYSIS_VERSION, source.digest, settings.to_dict()]
+    # What applies to some recordings only is added for those, so that the others' analyses stay valid.
+    if source.rate not in (0, settings.sample_rate) and resampler() != "torchaudio":
+        origin.append(resampler())
+    if source.audio and source.audio.suffix.lower() == ".mp3":
+        origin.append("decoded in one pass")
+    return _digest(json.dumps(origin).encode())
 
 
 def _is_current(root: Path, source: Source, settings: VocoderSettings) -> bool:
@@ -91,7 +98,8 @@ def _is_current(root: Path, source: Source, settings: VocoderSettings) -> bool:
     except (InputError, OSError):
         return False
     intact = np.array_equal(checksum, _digest(audio + features.tobytes()))
-    return intact and np.array_equal(origin, _origin(source, settings))
+    whole = abs(len(features) - source.frames) <= 2
+    return intact and whole and np.array_equal(origin, _origin(source, settings))
 
 
 def digest_inputs(
@@ -100,21 +108,27 @@ def digest_inputs(
     settings: VocoderSettings,
     questions: QuestionSet | None,
     method: str | None,
-) -> str:
-    """A hash of all that decides a corpus's contents."""
-    options = [splits, settings.to_dict(), questions.to_text() if questions else None, method]
-    digest = hashlib.sha256(json.dumps([_LABELS_VERSION, *options]).encode())
+) -> list[str]:
+    """A hash of all that decides a corpus's contents, then the hash that a corpus has whose signed questions
+    answer -1 for no value. Such a corpus is as finished as it was, and keeps those answers.
+    """
+    asked = questions.to_text() if questions else None
+    digests = [
+        hashlib.sha256(json.dumps([_LABELS_VERSION, splits, settings.to_dict(), text, method]).encode())
+        for text in (asked, asked and re.sub(r"(?m) missing=-50$", "", asked))
+    ]
     for source in sources:
         labels = source.read_labels()
         durations = None if labels.durations is None else labels.durations.tolist()
-        digest.update(json.dumps([source.name, source.digest, labels.contexts, durations]).encode())
-    return digest.hexdigest()
+        for digest in digests:
+            digest.update(json.dumps([source.name, source.digest, labels.contexts, durations]).encode())
+    return [digest.hexdigest() for digest in digests]
 
 
-def is_finished(root: Path, inputs: str, sources: Mapping[str, Source]) -> bool:
+def is_finished(root: Path, inputs: Collection[str], sources: Mapping[str, Source]) -> bool:
     """Whether `root` holds the corpus of these `inputs`, with every file intact."""
     try:
-        if read_header(root).get("inputs") != inputs:
+        if read_header(root).get("inputs") not in inputs:
             return False
         corpus = Corpus(root)
         fingerprint = _new_fingerprint(corpus.settings, corpus.splits, read_text(root / QUESTIONS))
@@ -126,6 +140,14 @@ def is_finished(root: Path, inputs: str, sources: Mapping[str, Source]) -> bool:
     except (InputError, OSError, KeyError):
         return False
     return fingerprint.hexdigest() == corpus.fingerprint
+
+
+def note(root: Path, notes: Mapping[str, Any]) -> None:
+    """Bring what a finished corpus says of its own making up to date."""
+    header = read_header(root)
+    if any(header.get(key) != value for key, value in notes.items()):
+        with locked(root, "preparing this corpus"):
+            write_json(root / CORPUS_HEADER, header | dict(notes))
 
 
 def _new_fingerprint(settings: VocoderSettings, splits: Mapping[str, list[str]], questions: str) -> Any:

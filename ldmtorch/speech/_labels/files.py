@@ -1,25 +1,28 @@
-"""Label files: HTS and HTK labels, master label files, Festival's segment lists, and file-id lists."""
+"""Label files: HTS and HTK labels, master label files, and Festival's segment lists."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
-from ldmtorch._files import MAX_TEXT_BYTES, StrPath, file_name, find_files, read_text, write_text
+from ldmtorch._files import MAX_TEXT_BYTES, Problem, StrPath, list_files, read_text, write_text
+from ldmtorch._pairing import Route, name_routes, route_of
 from ldmtorch.errors import InputError
+from ldmtorch.speech._labels.escapes import protect, unescape, unquote
 from ldmtorch.speech._labels.labels import Labels, is_full_context
+from ldmtorch.speech._labels.names import written_route
 from ldmtorch.speech._labels.segments import (
+    MAX_LABEL_CHARS,
     MAX_SEGMENTS,
     TICKS_PER_FRAME,
     TICKS_PER_SECOND,
     Segment,
     assemble,
-    raise_first,
 )
 from ldmtorch.speech._labels.textgrid import parse_textgrid
-from ldmtorch.speech._signal.audio import AUDIO_SUFFIXES
 
 LABEL_SUFFIXES = (".lab", ".textgrid", ".rec", ".segs", ".mlf")
 MAX_MLF_BYTES = 1024 * 2**20
@@ -28,8 +31,25 @@ _MLF_MARK = "#!MLF!#"
 _TIME = re.compile(r"[-+]?(?:[0-9]{1,20}(?:[.,][0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][-+]?[0-9]{1,2})?")
 _LINE = re.compile(r"^[^\S\n]*+(\S[^\n]*+)", re.MULTILINE)
 _HTK_STATE = re.compile(r"s([0-9]{1,2})")
+_COLUMN = re.compile(r""""(?:[^"\\]|\\.)++"(?!\S)|\S+""")
+_NO_TIME = frozenset({"x", "xx", "-", "?", "*", "nan", "na", "_na_", "none"})
+_ALTERNATIVE = "///"
 
 Row = tuple[str, list[str]]
+
+
+class Reader(Protocol):
+    """Reads one utterance's labels, with or without their times."""
+
+    def __call__(self, *, times: bool = True) -> Labels: ...
+
+
+class Labelled(NamedTuple):
+    """Where an utterance's labels are, for messages and for pairing, and how to read them."""
+
+    place: str
+    route: Route
+    read: Reader
 
 
 def _rows(text: str, path: StrPath, line: int = 1) -> Iterator[Row]:
@@ -38,15 +58,22 @@ def _rows(text: str, path: StrPath, line: int = 1) -> Iterator[Row]:
     for match in _LINE.finditer(text):
         line += text.count("\n", position, match.start())
         position = match.start()
-        yield f"{path}:{line}", match[1].split(maxsplit=8)
+        yield (
+            f"{path}:{line}",
+            (
+                [column[0] for column in islice(_COLUMN.finditer(match[1]), 9)]
+                if '"' in match[1] and len(match[1]) < 2 * MAX_LABEL_CHARS
+                else match[1].split(maxsplit=8)
+            ),
+        )
 
 
 def _time(column: str) -> float | None:
     return float(column.replace(",", ".")) if _TIME.fullmatch(column) else None
 
 
-def _unquote(label: str) -> str:
-    return label[1:-1] if len(label) > 2 and label[0] == label[-1] and label[0] in "\"'" else label
+def _name(column: str) -> str:
+    return "_".join(unescape(unquote(column)).split()) or "sil"
 
 
 def _festival_segments(rows: list[Row], problems: list[str]) -> list[Segment]:
@@ -74,17 +101,21 @@ def _htk_segments(rows: list[Row], problems: list[str]) -> list[Segment]:
     segments, model = [], None
     for (place, columns), pair in zip(rows, times, strict=True):
         if len(columns) == 1:
-            segments.append(Segment(place, _unquote(columns[0])))
+            segments.append(Segment(place, _name(columns[0])))
+        elif len(columns) > 2 and columns[0] == columns[1] and columns[0].lower() in _NO_TIME:
+            segments.append(Segment(place, _name(columns[2])))
         elif pair and pair[0] is not None and pair[1] is not None:
-            label = _unquote(columns[2])
+            label = _name(columns[2])
             # HVite -f names a state `s2`, and its model after the score of the model's first state.
             if state := _HTK_STATE.fullmatch(label):
                 if len(columns) > 4 and state[1] == "2":
-                    model = columns[4]
+                    model = _name(columns[4])
                 label = f"{model}[{state[1]}]" if model else label
             segments.append(Segment(place, label, round(pair[0] * scale), round(pair[1] * scale)))
         else:
-            problems.append(f"{place}: expected 'start end label' or 'label', got {' '.join(columns)!r:.60}")
+            hint = "; give transcripts as text" * (len(rows) < 3 and columns[0][0].isalpha())
+            got = " ".join(columns)
+            problems.append(f"{place}: expected 'start end label' or 'label', got {got!r:.60}{hint}")
     return segments
 
 
@@ -93,8 +124,10 @@ def _is_comment(columns: list[str]) -> bool:
     return columns[0].startswith(("#", ";", "//")) and len(columns) > 1 and not is_full_context(columns[0])
 
 
-def _parse_lines(text: str, path: StrPath, line: int = 1) -> Labels:
-    rows = list(islice(_rows(text, path, line), 2 * MAX_SEGMENTS))
+def _parse_lines(text: str, path: StrPath, line: int = 1, *, times: bool) -> Labels:
+    # Of several alternatives, HTK lists the best first.
+    first = takewhile(lambda row: row[1] != [_ALTERNATIVE], _rows(text, path, line))
+    rows = list(islice(first, 2 * MAX_SEGMENTS))
     if len(rows) > MAX_SEGMENTS:
         raise InputError(f"{path}: has more than the limit of {MAX_SEGMENTS:,} segments")
     rows = [row for row in rows if not _is_comment(row[1])]
@@ -102,104 +135,114 @@ def _parse_lines(text: str, path: StrPath, line: int = 1) -> Labels:
     # Festival's header ends with `#`, and no line of it starts with a time.
     body = next((index for index, (_, columns) in enumerate(rows) if _time(columns[0]) is not None), 0)
     if body and rows[body - 1][1] == ["#"] and len(rows[body][1]) > 1:
-        return assemble(_festival_segments(rows[body:], problems), path, problems)
-    return assemble(_htk_segments(rows, problems), path, problems)
+        return assemble(_festival_segments(rows[body:], problems), path, problems, times)
+    return assemble(_htk_segments(rows, problems), path, problems, times)
 
 
-def _parse(text: str, path: StrPath) -> Labels:
+def _parse(text: str, path: StrPath, times: bool) -> Labels:
     text = unicodedata.normalize("NFC", text)
     if "ooTextFile" in text[:1000]:
-        return parse_textgrid(text, path)
-    return _parse_lines(text, path)
+        return parse_textgrid(text, path, times)
+    return _parse_lines(text, path, times=times)
 
 
 def _is_mlf(text: str) -> bool:
     return text[:1000].lstrip().startswith(_MLF_MARK)
 
 
-def _utterance_name(entry: str) -> str:
-    """The name in a path as any system spells it, with or without the suffix of a known kind of file."""
-    name = _unquote(entry.strip()).replace("\\", "/").rpartition("/")[2]
-    known = Path(name).suffix.lower() in (*AUDIO_SUFFIXES, *LABEL_SUFFIXES, ".mgc", ".cmp", ".htk", ".mfc")
-    return file_name(name) if known else unicodedata.normalize("NFC", name)
+def _mlf_entries(text: str, path: Path, problems: list[str]) -> Iterator[Labelled]:
+    route, body, first, line, position = None, 0, 1, 1, 0
+    folder, empty, lost = route_of(path)[:-1], True, False
 
-
-def _mlf_entries(text: str, path: StrPath, problems: list[str]) -> dict[str, Callable[[], Labels]]:
-    entries: dict[str, Callable[[], Labels]] = {}
-    name, body, first, line, position = None, 0, 1, 1, 0
-
-    def parse(start: int, stop: int, first_line: int) -> Labels:
+    def parse(start: int, stop: int, first_line: int, *, times: bool = True) -> Labels:
         if stop - start > MAX_TEXT_BYTES or not text[start:stop].strip():
             cause = "is too long for one utterance" if stop - start > MAX_TEXT_BYTES else "holds no labels"
             raise InputError(f"{path}:{first_line}: this entry {cause}")
-        return _parse_lines(unicodedata.normalize("NFC", text[start:stop]), path, first_line)
+        return _parse_lines(unicodedata.normalize("NFC", text[start:stop]), path, first_line, times=times)
 
     for match in _LINE.finditer(text):
         line += text.count("\n", position, match.start())
         position, content = match.start(), match[1].rstrip()
-        if name is not None:
+        if route is not None:
             if content == ".":
-                entries[name] = partial(parse, body, position, first)
-                name = None
+                yield Labelled(f"{path}:{first}", folder + route, partial(parse, body, position, first))
+                route = None
         elif content.startswith("#"):
             continue
-        elif not re.fullmatch(r'"[^"]+"|[^"\s]+', content):
-            raise InputError(*problems, f"{path}:{line}: expected a file name in quotes, got {content!r:.60}")
-        else:
-            name, body, first = _utterance_name(content), match.end(), line
-            if name in entries:
-                problems.append(f"{path}:{line}: a second entry for {name}")
-            elif not name.strip(".") or not name.isprintable():
-                raise InputError(*problems, f"{path}:{line}: {content!r:.60} does not name an utterance")
-    if name is not None:
-        problems.append(f"{path}:{first}: the entry for {name} has no closing '.'; is the file truncated?")
-    elif not entries:
+        elif re.fullmatch(r'"[^"]+"' if lost else r'"[^"]+"|[^"\s]+', content):
+            route, body, first = written_route(content), match.end(), line
+            empty = lost = False
+            if not route[-1].strip(".") or not route[-1].isprintable():
+                problems.append(f"{path}:{line}: {content!r:.60} does not name an utterance")
+                route, lost = None, True
+        elif not lost:  # The lines up to the next name are passed over.
+            problems.append(f"{path}:{line}: expected a file name in quotes, got {content!r:.60}")
+            empty, lost = False, True
+    if route is not None:
+        problems.append(
+            f"{path}:{first}: the entry for {route[-1]} has no closing '.'; is the file truncated?"
+        )
+    elif empty:
         problems.append(f"{path}: holds no labels")
-    return entries
 
 
-def read_labels(path: StrPath) -> Labels:
+def read_labels(path: StrPath, *, times: bool = True) -> Labels:
     """Read one utterance's labels: HTS or HTK (timed or not), Festival's segments, or a TextGrid.
 
     The format is told from the contents. Bare phones are given their neighbours as context.
+
+    Args:
+        times: if False, the labels are untimed, and the file's times may be placeholders or overlap.
     """
     text = read_text(path)
     if not _is_mlf(text):
-        return _parse(text, path)
-    found = collect_labels(path)
+        return _parse(text, path, times)
+    found = collect_labels(path, times=times)
     if len(found) != 1:
         raise InputError(f"{path}: a master label file with {len(found)} utterances, where one was expected")
     return next(iter(found.values()))
 
 
-def find_labels(source: StrPath, problems: list[str]) -> dict[str, tuple[Path, Callable[[], Labels]]]:
-    """For each utterance in a file, folder or master label file: its file, and a function that reads it."""
+def _entries(file: Path, named_alone: bool, problems: list[str]) -> list[Labelled]:
+    suffix = file.suffix.lower()
+    if named_alone or suffix == ".mlf":
+        text = read_text(file, MAX_TEXT_BYTES if suffix in LABEL_SUFFIXES[:-1] else MAX_MLF_BYTES)
+        if _is_mlf(text):
+            return list(_mlf_entries(text, file, problems))
+        if suffix == ".mlf":
+            raise InputError(f"{file}:1: a master label file must start with {_MLF_MARK}")
+    return [Labelled(str(file), route_of(file), partial(read_labels, file))]
+
+
+def find_labels(source: StrPath, problems: list[str]) -> dict[str, Labelled]:
+    """Each utterance in a file, folder or master label file, by name, in sorted order."""
     path = Path(source)
-    files = find_files(path, LABEL_SUFFIXES, "label", problems) if path.is_dir() else {file_name(path): path}
-    found: dict[str, tuple[Path, Callable[[], Labels]]] = {}
-    for name, file in files.items():
-        entries: dict[str, Callable[[], Labels]] = {name: partial(read_labels, file)}
-        if file == path or file.suffix.lower() == ".mlf":
-            text = read_text(
-                file, MAX_TEXT_BYTES if file.suffix.lower() in LABEL_SUFFIXES[:-1] else MAX_MLF_BYTES
-            )
-            if _is_mlf(text):
-                entries = _mlf_entries(text, file, problems)
-            elif file.suffix.lower() == ".mlf":
-                raise InputError(f"{file}:1: a master label file must start with {_MLF_MARK}")
-        for entry, read in entries.items():
-            if (first := found.setdefault(entry, (file, read))[0]) != file:
-                problems.append(f"{file}: {entry} is also labelled in {first}")
+    entries = [] if path.is_dir() else _entries(path, True, problems)
+    for file in list_files(path, LABEL_SUFFIXES, "label", problems) if path.is_dir() else ():
+        try:
+            entries += _entries(file, False, problems)
+        except InputError as error:
+            problems += error.problems
+    names = name_routes([entry.route for entry in entries])
+    found: dict[str, Labelled] = {}
+    for entry in entries:
+        name = names[entry.route]
+        if (first := found.setdefault(name, entry)) is not entry:
+            problems.append(Problem.about(name, f"{entry.place}: {name} is also labelled in {first.place}"))
     return dict(sorted(found.items()))
 
 
 def collect_labels(source: StrPath, *, times: bool = True) -> dict[str, Labels]:
-    """Read a label file, a folder of them or a master label file: labels by name, in sorted order."""
+    """Read a label file, a folder of them or a master label file: labels by name, in sorted order.
+
+    Args:
+        times: as for `read_labels`.
+    """
     problems: list[str] = []
     found = {}
-    for name, (_, read) in find_labels(source, problems).items():
+    for name, entry in find_labels(source, problems).items():
         try:
-            found[name] = read() if times else Labels(read().contexts)
+            found[name] = entry.read(times=times)
         except InputError as error:
             problems += error.problems
     InputError.raise_any(problems)
@@ -208,7 +251,7 @@ def collect_labels(source: StrPath, *, times: bool = True) -> dict[str, Labels]:
 
 def write_labels(path: StrPath, labels: Labels) -> None:
     """Write an HTS label file: state-aligned, phone-aligned or untimed, as the labels are."""
-    lines = list(labels.contexts)
+    lines = [protect(context) for context in labels.contexts]
     if labels.durations is not None:
         states = labels.durations.shape[1]
         if states > 1:
@@ -216,16 +259,3 @@ def write_labels(path: StrPath, labels: Labels) -> None:
         times = [0, *(labels.durations.cumsum() * TICKS_PER_FRAME).tolist()]
         lines = [f"{start} {end} {line}" for start, end, line in zip(times, times[1:], lines, strict=False)]
     write_text(path, "".join(line + "\n" for line in lines))
-
-
-def read_file_list(path: StrPath) -> dict[str, str]:
-    """The names in a file-id list, in order, each with its `path:line`. Entries may be paths."""
-    names: dict[str, str] = {}
-    problems = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        if line.strip() and not line.lstrip().startswith("#"):
-            name, place = _utterance_name(line), f"{path}:{number}"
-            if names.setdefault(name, place) != place:
-                problems.append(f"{place}: {name} is listed twice")
-    raise_first(problems if names else [f"{path}: lists no names"], path)
-    return names

@@ -7,7 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-SILENCES = frozenset({"sil", "pau", "#", "sp", "h#", "ssil", "silb", "sile", "<sil>", "!sil", "<p:>"})
+SILENCES = frozenset(
+    {"sil", "pau", "#", "sp", "h#", "ssil", "silb", "sile", "<sil>", "!sil", "<p:>"}
+    | {"<p>", "[sil]", "{sl}", "<eps>", "_"}
+)
 """The names of silences and pauses, in lower case."""
 
 # A phone's name may hold the marks that separate phones in a context; there they take their full-width forms.
@@ -27,9 +30,14 @@ def phone_of(context: str) -> str:
     return context.partition("-")[2].partition("+")[0].translate(_UNESCAPE)
 
 
+def in_context(phone: str) -> str:
+    """A phone's name as a label spells it."""
+    return "_".join(phone.split()).translate(_ESCAPE)
+
+
 def phone_contexts(phones: Sequence[str]) -> tuple[str, ...]:
     """Give each bare phone its two neighbours on either side, spelled as HTS spells them."""
-    row = ["x", "x", *("_".join(phone.split()).translate(_ESCAPE) for phone in phones), "x", "x"]
+    row = ["x", "x", *map(in_context, phones), "x", "x"]
     return tuple("{}^{}-{}+{}={}@x_x".format(*row[start : start + 5]) for start in range(len(phones)))
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ldmtorch.errors import InputError
+from ldmtorch.speech._decoding.decode import MAX_SECONDS
 from ldmtorch.speech._labels.labels import SILENCES, Labels, is_full_context, phone_contexts, phone_of
-from ldmtorch.speech._signal.audio import MAX_SECONDS
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND
 
 TICKS_PER_SECOND = 10_000_000
@@ -18,6 +18,7 @@ MAX_STATES = 32
 MAX_PROBLEMS = 10
 
 _STATE = re.compile(r"(.+)\[([0-9]{1,9})\]")
+_SECTION = re.compile(r"/\w{1,4}:")
 
 
 class Segment(NamedTuple):
@@ -65,7 +66,12 @@ def _close_gaps(segments: list[Segment], bare: bool, problems: list[str]) -> tup
             )
             break
         elif start < ends[-1] - TICKS_PER_FRAME:
-            problems.append(f"{place}: starts before the previous segment ends")
+            shared = closed and (start, end) == (closed[-1].start, closed[-1].end)
+            problems.append(
+                f"{place}: shares the times of the line before; find the phones' own with `ldmtorch align`"
+                if shared
+                else f"{place}: starts before the previous segment ends"
+            )
         elif start > ends[-1] + TICKS_PER_FRAME and not _is_silence(segment):
             if closed and _is_silence(closed[-1]):
                 ends[-1] = start
@@ -102,8 +108,11 @@ def _group_states(segments: list[Segment], problems: list[str]) -> tuple[list[st
     return contexts, phones, states[1:]
 
 
-def assemble(segments: list[Segment], path: object, problems: list[str]) -> Labels:
-    """The labels of one utterance. `problems` holds what its parser found, and is raised with the rest."""
+def assemble(segments: list[Segment], path: object, problems: list[str], times: bool = True) -> Labels:
+    """The labels of one utterance. `problems` holds what its parser found, and is raised with the rest.
+
+    Without `times` the labels are untimed, and the times may be anything.
+    """
     if len(segments) > MAX_SEGMENTS:
         raise InputError(f"{path}: has more than the limit of {MAX_SEGMENTS:,} segments")
     problems += [
@@ -117,14 +126,21 @@ def assemble(segments: list[Segment], path: object, problems: list[str]) -> Labe
     bare = not any(is_full_context(segment.label) for segment in segments)
     if not bare:
         problems += _cut_short(segments)
-    timed = any(segment.end is not None for segment in segments)
+    elif odd := next((each for each in segments if len(_SECTION.findall(each.label)) > 1), None):
+        problems.append(f"{odd.place}: a full-context label must name its phone as in -phone+")
+    # A front end that knows no times writes `0 0` on every line.
+    timed = len({time for segment in segments for time in (segment.start, segment.end)}) > 1
     if timed:
         fill = bare and _split_state(segments[0].label)[1] is None
-        segments, ends = _close_gaps(segments, fill, problems)
+        faults: list[str] = []
+        closed, ends = _close_gaps(segments, fill, faults)
+        if times or not faults:
+            segments = closed
+            problems += faults
     contexts, phones, states = _group_states(segments, problems)
     raise_first(problems, path)
     durations = None
-    if timed:
+    if timed and times:
         durations = np.zeros((len(contexts), max(states) + 1), np.int64)
         durations[phones, states] = np.diff(np.array(ends) // TICKS_PER_FRAME)
         if not durations.any():

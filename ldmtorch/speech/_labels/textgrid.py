@@ -14,6 +14,18 @@ from ldmtorch.speech._signal.features import FRAMES_PER_SECOND
 
 _TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|![^\n]*+|\[[^\]\n]{0,20}\]|([^\s="]++)')
 _NUMBER = re.compile(r"[-+]?(?:[0-9]{1,20}(?:[.,][0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][-+]?[0-9]{1,2})?")
+# From the surest name down: MFA's and FAVE's, with or without a speaker; WebMAUS's, whose words are in
+# `ORT-MAU`; SPPAS's; Praat's own; LaBB-CAT's.
+_PHONE_TIERS = [
+    re.compile(pattern)
+    for pattern in (
+        r"^phon(e|eme)s?$",
+        r"(?<![a-z])phon(e|eme)s?$",
+        r"^mau$|^phon ?align$",
+        r"(?<![a-z])(phons?|phn|ph|segments?|segs?|phonalign|phonetic)$|(?<!ort-)(?<!kan-)(?<![a-z])mau$",
+        r"^(phon(e|eme)?s?|phn)[^a-z]*(tier)?(?![a-z])",
+    )
+]
 
 
 class _Values:
@@ -80,16 +92,17 @@ def _interval_tiers(values: _Values) -> list[tuple[str, list[Segment]]]:
     return tiers
 
 
-def parse_textgrid(text: str, path: StrPath) -> Labels:
+def parse_textgrid(text: str, path: StrPath, times: bool = True) -> Labels:
     """The phone tier of a TextGrid. Times count from the start of the tier, and blank intervals are `sil`."""
     tiers = _interval_tiers(_Values(text, path))
-    named = [tier for tier in tiers if re.search(r"(^|\W)(phon(e|eme)?s?|segments?|mau)$", tier[0].lower())]
+    fitting = ([tier for tier in tiers if pattern.search(tier[0].lower())] for pattern in _PHONE_TIERS)
+    named = next(filter(None, fitting), [])
     if not named and len(tiers) == 1 and "word" not in tiers[0][0].lower():
         named = tiers
     if len(named) != 1:
         names = ", ".join(f"{name!r:.40}" for name, _ in tiers[:10]) or "none"
         raise InputError(f"{path}: needs exactly one interval tier named 'phones', and has {names}")
-    return assemble(named[0][1], path, [])
+    return assemble(named[0][1], path, [], times)
 
 
 def write_textgrid(path: StrPath, labels: Labels) -> None:

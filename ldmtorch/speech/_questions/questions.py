@@ -11,6 +11,7 @@ import numpy as np
 
 from ldmtorch._files import StrPath, read_text
 from ldmtorch.errors import InputError
+from ldmtorch.speech._labels.escapes import unescape
 from ldmtorch.speech._labels.segments import MAX_LABEL_CHARS, raise_first
 from ldmtorch.speech._questions import captures, fields
 from ldmtorch.speech._questions.patterns import PatternSet
@@ -91,6 +92,8 @@ def _parse(line: str, stored: bool) -> _Question:
         raise ValueError(f"a question needs patterns of 1 to {MAX_LABEL_CHARS} characters")
     if any(len(pattern.split()) > 1 for pattern in patterns):
         raise ValueError("a pattern holds a space, which no label does; separate patterns with commas")
+    if match[1].upper() == "QS" and not stored:
+        patterns = [unescape(pattern) for pattern in patterns]
     quote = "'" if '"' in name else '"'
     line = f"{match[1].upper()} {quote}{name}{quote} {{{','.join(patterns)}}}"
     if match[1].upper() == "QS":
@@ -157,8 +160,8 @@ class QuestionSet:
 
         Args:
             source: names it in messages.
-            stored: the text was kept by a corpus or a voice. A signed question that does not state its
-                `missing` then answers -1 for no value, as it did when that was made.
+            stored: the text was kept by a corpus or a voice. It then answers as it did when that was
+                made: a signed question that states no `missing` gives -1, and backslashes are not escapes.
         """
         if len(text) > MAX_QUESTION_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_QUESTION_BYTES // 2**20} MiB")

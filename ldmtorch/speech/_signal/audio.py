@@ -1,9 +1,11 @@
 """The one way to find, read, resample and write audio."""
 
 import io
-import struct
+import threading
+from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -11,14 +13,19 @@ from numpy.typing import ArrayLike
 
 from ldmtorch._files import StrPath, find_files, write_bytes
 from ldmtorch.errors import InputError
+from ldmtorch.speech._decoding.containers import Truncated
+from ldmtorch.speech._decoding.decode import MAX_FILE_RATE, MIN_FILE_RATE, decode
 
 AUDIO_SUFFIXES = (".wav", ".flac", ".aiff", ".aif", ".sph", ".au", ".ogg", ".opus", ".mp3")
-MAX_SECONDS = 600
-MIN_FILE_RATE, MAX_FILE_RATE = 4000, 384_000
+
+_IMPORTING = threading.Lock()
 
 
 def find_audio(folder: StrPath) -> dict[str, Path]:
-    """The recordings in a folder and its subfolders, by name without the suffix, in sorted order."""
+    """The recordings in a folder and its subfolders, by name without the suffix, in sorted order.
+
+    If a name occurs in several folders, all names start with their folders: `chapter1_001`.
+    """
     problems: list[str] = []
     found = find_files(folder, AUDIO_SUFFIXES, "audio", problems)
     InputError.raise_any(problems)
@@ -39,19 +46,32 @@ def as_wave(wave: ArrayLike, name: str = "wave") -> np.ndarray:
     return np.require(array, np.float64, ["C", "W"])
 
 
+def _torchaudio_resample() -> Callable[..., Any] | None:
+    """None where torchaudio does not load, as PyPI's does not beside a CPU-only torch."""
+    with _IMPORTING:  # another thread could find the half-made module of a failing import
+        try:
+            from torchaudio.functional import resample as sinc_resample
+        except (ImportError, OSError, RuntimeError, AttributeError):
+            return None
+    return sinc_resample
+
+
+def resampler() -> str:
+    """The library that `resample` uses here: `torchaudio`, or else `soxr`."""
+    return "torchaudio" if _torchaudio_resample() else "soxr"
+
+
 def resample(wave: np.ndarray, rate: int, new_rate: int) -> np.ndarray:
     """Band-limited resampling, with no delay."""
     if rate == new_rate or not len(wave):
         return wave
+    length = round(len(wave) * new_rate / rate)
+    if (sinc_resample := _torchaudio_resample()) is None:
+        import soxr
+
+        return fit_samples(soxr.resample(np.ascontiguousarray(wave), rate, new_rate, "VHQ"), length)
     import torch
 
-    try:
-        from torchaudio.functional import resample as sinc_resample
-    except (ImportError, OSError, RuntimeError):
-        raise InputError(
-            f"resampling {rate} Hz audio to {new_rate} Hz needs torchaudio, which does not load beside this "
-            f"torch ({torch.__version__}); install both from the same package index"
-        ) from None
     # The filter bank has a row for each phase. Every usual pair of rates is exact within this bound.
     ratio = Fraction(new_rate, rate).limit_denominator(1280)
     resampled = sinc_resample(
@@ -63,7 +83,7 @@ def resample(wave: np.ndarray, rate: int, new_rate: int) -> np.ndarray:
         resampling_method="sinc_interp_kaiser",
         beta=10.0,
     )
-    return fit_samples(resampled.numpy(), round(len(wave) * new_rate / rate))
+    return fit_samples(resampled.numpy(), length)
 
 
 def fit_samples(wave: np.ndarray, length: int) -> np.ndarray:
@@ -71,56 +91,25 @@ def fit_samples(wave: np.ndarray, length: int) -> np.ndarray:
     return np.pad(wave[:length], (0, max(0, length - len(wave))))
 
 
-def _missing_bytes(path: Path) -> int:
-    """How far a WAV file stops short of what its header promises; libsndfile reads such files silently."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        if file.read(12)[:4] != b"RIFF":
-            return 0
-        while len(header := file.read(8)) == 8:
-            chunk, length = struct.unpack("<4sI", header)
-            if chunk == b"data":
-                # A writer that cannot seek back leaves a huge placeholder.
-                return 0 if length >= 0x7FFF0000 else max(0, file.tell() + length - size)
-            file.seek(length + length % 2, io.SEEK_CUR)
-    return 0
-
-
-def _decode(path: Path) -> tuple[np.ndarray, int]:
-    if missing := _missing_bytes(path):
-        raise InputError(f"{path}: truncated, {missing} bytes of audio are missing")
-    with path.open("rb") as stream, soundfile.SoundFile(stream.fileno(), closefd=False) as file:
-        rate = file.samplerate
-        if not MIN_FILE_RATE <= rate <= MAX_FILE_RATE:
-            raise InputError(
-                f"{path}: the sample rate, {rate} Hz, is outside {MIN_FILE_RATE}-{MAX_FILE_RATE}"
-            )
-        if file.frames > MAX_SECONDS * rate:
-            raise InputError(
-                f"{path}: {file.frames / rate:.0f} s long, and the limit is {MAX_SECONDS} s; split it"
-            )
-        blocks = []
-        while len(block := file.read(2**16, always_2d=True)):
-            blocks.append(block.mean(axis=1))
-    if not blocks:
-        raise InputError(f"{path}: holds no samples")
-    return np.concatenate(blocks), rate
-
-
 def read_audio(path: StrPath, sample_rate: int | None = None) -> tuple[np.ndarray, int]:
     """Read a recording as float64 mono samples in [-1, 1], and their rate.
 
-    Channels are averaged. With `sample_rate`, the audio is resampled to it.
+    Channels are averaged. With `sample_rate`, the audio is resampled to it. The file is read to its end,
+    whatever length its header states, and one that is cut short raises `InputError`.
     """
     if sample_rate is not None and not MIN_FILE_RATE <= sample_rate <= MAX_FILE_RATE:
         raise ValueError(f"sample_rate must be from {MIN_FILE_RATE} to {MAX_FILE_RATE}, got {sample_rate}")
     try:
-        wave, rate = _decode(Path(path))
+        wave, rate = decode(Path(path))
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise InputError(f"{path}: not audio, or damaged ({cause})") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {'truncated, ' * isinstance(error, Truncated)}{error}") from None
+    if not len(wave):
+        raise InputError(f"{path}: holds no samples")
     if not np.isfinite(wave).all():
         raise InputError(f"{path}: some samples are NaN or infinite")
     peak = np.abs(wave).max()

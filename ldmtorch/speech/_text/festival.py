@@ -1,11 +1,14 @@
 """English text to full-context labels, by Festival in a subprocess."""
 
 import contextlib
+import os
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
+import time
 import unicodedata
 import warnings
 import weakref
@@ -16,11 +19,14 @@ from tqdm import tqdm
 
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._labels.labels import Labels, phone_contexts
+from ldmtorch.speech._text.normalize import plain_text
 
 INSTALL = "install it with `sudo apt-get install festival festvox-us-slt-hts`"
 
 # Festival's time grows with the square of an utterance's length. This is about two minutes of speech.
 MAX_CHARACTERS = 2000
+# The time that it gets for one reply, far more than it needs.
+_PATIENCE_SECONDS, _SECONDS_A_CHARACTER = 30.0, 0.03
 
 _MARK = "ldmtorch:"
 _SAME_SYLLABLE = "and "  # a label is slow to make, and only its start differs within a syllable
@@ -53,27 +59,37 @@ _SETUP = f"""
     "failed"))
 """
 
-# What Unicode's own decomposition does not bring to ASCII. Festival reads "#5" as five pounds.
+# What Unicode's own decomposition does not bring to ASCII.
 _SPELLINGS = str.maketrans(
-    dict.fromkeys("\u2018\u2019\u201a\u02bc\u2032", "'")
-    | dict.fromkeys("\u201c\u201d\u201e\u00ab\u00bb", '"')
-    | dict.fromkeys("\u2010\u2212", "-")
+    dict.fromkeys("\u201c\u201d\u201e\u00ab\u00bb", '"')
     | dict.fromkeys("\u2012\u2013\u2014\u2015", ", ")
     | dict(zip("ßæÆœŒ", ["ss", "ae", "Ae", "oe", "Oe"], strict=True))
-    | dict(zip("øØłŁđĐ£\u2044", "oOlLdD#/", strict=True))
-    | {"°": " degrees ", "\u00d7": " times "}
+    | dict(zip("øØłŁđĐ\u201a", "oOlLdD'", strict=True))
 )
+_BLANK_LINE = re.compile(r"\n[^\S\n]*\n|\u2029")
 
 
 def _excerpt(text: str) -> str:
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
+def paragraphs(text: str) -> list[str]:
+    """The parts between blank lines. A row of asterisks is passed over, unless it is all there is."""
+    return [part for part in _BLANK_LINE.split(text) if any(map(str.isalnum, part))] or [text]
+
+
+def _too_long(text: str, characters: int) -> InputError:
+    return InputError(
+        f"the text {_excerpt(text)} has {characters} characters; "
+        f"split it into utterances of at most {MAX_CHARACTERS}"
+    )
+
+
 def _to_ascii(text: str) -> str:
     """The text in the only characters that Festival's English voices can read."""
-    text_with_euros = re.sub(r"€\s*(\d(?:[\d,.]*\d)?)", r"\1€", text).replace("€", " euros ")
     kept, unreadable = [], []
-    for character in unicodedata.normalize("NFKD", text_with_euros).translate(_SPELLINGS):
+    plain = plain_text(text.replace("\n", " "))
+    for character in unicodedata.normalize("NFKD", plain).translate(_SPELLINGS):
         category = unicodedata.category(character)
         if " " < character <= "~":
             kept.append(character)
@@ -87,10 +103,7 @@ def _to_ascii(text: str) -> str:
     if not any(character.isalnum() for character in readable):
         raise InputError(f"the text {_excerpt(text)} has no English words to speak")
     if len(readable) > MAX_CHARACTERS:
-        raise InputError(
-            f"the text {_excerpt(text)} has {len(readable)} characters; "
-            f"split it into utterances of at most {MAX_CHARACTERS}"
-        )
+        raise _too_long(text, len(readable))
     if unreadable:
         letters = "".join(dict.fromkeys(unreadable))
         message = f"Festival reads English only: left {_excerpt(letters)} out of {_excerpt(text)}"
@@ -116,8 +129,18 @@ def _contexts(lines: Sequence[str]) -> tuple[str, ...]:
     return tuple(head + tail for head, tail in zip(heads, tails, strict=True))
 
 
-def _stop(process: "subprocess.Popen[str]", log: IO[bytes]) -> None:
+def _kill(process: "subprocess.Popen[str]") -> None:
+    """With its children: `festival` may be a script that starts the program."""
+    if process.returncode is None and hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
     process.kill()
+
+
+def _stop(process: "subprocess.Popen[str]", log: IO[bytes], owner: int) -> None:
+    if os.getpid() != owner:  # a forked worker leaves its parent's process alone
+        return
+    _kill(process)
     process.wait()
     for stream in (process.stdin, process.stdout, log):
         with contextlib.suppress(OSError):
@@ -129,7 +152,8 @@ class Festival:
     """A Festival process that stays alive between texts, so that its start is paid for once.
 
     It starts with the first text, starts again if it dies, and ends with `close`, with its `with` block or
-    with this object. Threads may share it.
+    with this object. Threads may share it. A text that gets no answer in 30 s, and 30 ms more for each
+    character, raises `InputError`.
     """
 
     def __init__(self) -> None:
@@ -137,9 +161,17 @@ class Festival:
         self._lock = threading.RLock()
 
     def labels(self, text: str) -> Labels:
-        """The untimed labels of one utterance, in Merlin's spelling with `pau` for silence."""
+        """The untimed labels of one utterance, in Merlin's spelling with `pau` for silence.
+
+        A blank line in the text makes a pause.
+        """
         if not isinstance(text, str):
             raise ValueError(f"text must be a string, got {type(text).__name__}")
+        if len(text) > 10 * MAX_CHARACTERS:
+            raise _too_long(text, len(text))
+        return Labels(tuple(label for part in paragraphs(text) for label in self._paragraph(part)))
+
+    def _paragraph(self, text: str) -> tuple[str, ...]:
         literal = _to_ascii(text).replace("\\", "\\\\").replace('"', '\\"')
         command = (
             f'(ldmtorch_reply (unwind-protect (ldmtorch_label (Utterance Text "{literal}")) "failed"))\n'
@@ -147,13 +179,13 @@ class Festival:
         with self._lock:
             self.start()
             try:
-                lines = self._ask(command)
+                lines = self._ask(command, len(literal))
             except ChildProcessError as error:
                 raise InputError(f"Festival failed on the text {_excerpt(text)}: {error}") from None
         labels = _contexts(lines)
         if all("-pau+" in label for label in labels):
             raise InputError(f"the text {_excerpt(text)} has no English words to speak")
-        return Labels(labels, None)
+        return labels
 
     def start(self) -> None:
         """Start the process now rather than with the first text."""
@@ -171,8 +203,9 @@ class Festival:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 encoding="latin-1",
+                start_new_session=True,
             )
-            self._finalize = weakref.finalize(self, _stop, self._process, self._log)
+            self._finalize = weakref.finalize(self, _stop, self._process, self._log, os.getpid())
             try:
                 self._ask(_SETUP)
             except ChildProcessError as error:
@@ -185,13 +218,16 @@ class Festival:
                 self._finalize()
                 self._process = None
 
-    def _ask(self, command: str) -> list[str]:
+    def _ask(self, command: str, characters: int = 0) -> list[str]:
         """The lines of the reply. Any failure ends the process, so that no reply is left half read."""
         process = self._process
         lines: list[str] = []
         if process is None or process.stdin is None or process.stdout is None:
             raise ChildProcessError("it is not running")
+        seconds = _PATIENCE_SECONDS + _SECONDS_A_CHARACTER * characters
+        deadline, timer = time.monotonic() + seconds, threading.Timer(seconds, _kill, [process])
         try:
+            timer.start()
             with contextlib.suppress(BrokenPipeError):
                 process.stdin.write(command)
                 process.stdin.flush()
@@ -201,12 +237,16 @@ class Festival:
                 if line.startswith(_MARK):
                     break
                 lines.append(line)
+            if time.monotonic() >= deadline:
+                raise ChildProcessError(f"it gave no answer within {seconds:.0f} s")
             self._log.seek(0)
             complaints = self._log.read().decode("latin-1").strip().splitlines()
             raise ChildProcessError(complaints[-1].strip() if complaints else "it stopped with no message")
         except BaseException:
             self.close()
             raise
+        finally:
+            timer.cancel()
 
     def __enter__(self) -> Self:
         return self

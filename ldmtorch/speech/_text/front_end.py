@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ldmtorch.errors import InputError
-from ldmtorch.speech._labels.labels import SILENCES, Labels
+from ldmtorch.speech._labels.escapes import as_htk_writes
+from ldmtorch.speech._labels.labels import SILENCES, Labels, in_context
 from ldmtorch.speech._questions.questions import QuestionSet
-from ldmtorch.speech._text.festival import Festival
+from ldmtorch.speech._text.festival import Festival, paragraphs
 from ldmtorch.speech._text.phone_sets import in_phone_set, phone_set_of
 
 # Labels count the words and phrases of their utterance, so a paragraph is best labelled a sentence at a time.
 _LONGEST = 300
 _SENTENCE_END = re.compile(r"(?<=[a-z0-9]{3}[.!?])\s+(?=\W?[A-Z])")
-_BLANK_LINE = re.compile(r"\n[^\S\n]*\n|\u2029")
 
 # Where Merlin's labels have `/H:7=5@1=2`, the HTS demo's have `/H:7=5^1=2`.
 _PHRASE_MARK = re.compile(r"(/H:\w+=\w+)@")
@@ -57,6 +57,9 @@ class FrontEnd:
 
     def respell(self, labels: Labels) -> Labels:
         """The same labels, with the voice's own name for any kind of silence that it has not heard."""
+        if any(as_htk_writes(phone) in self._phones for phone in set(labels.phones) - self._phones):
+            # A stored voice may know its phones only in the octal of the files that it was trained on.
+            labels = Labels(tuple(map(as_htk_writes, labels.contexts)), labels.durations)
         return _with_known_silence(labels, self._phones)
 
     def _from_text(self, text: str) -> Labels:
@@ -80,13 +83,12 @@ def _in_hts_spelling(context: str) -> str:
 def _utterances(text: str) -> list[str]:
     """The pieces that are labelled one by one. Each begins and ends in silence."""
     pieces = []
-    for paragraph in _BLANK_LINE.split(text.replace("\r\n", "\n")):
+    for paragraph in paragraphs(text):
         if len(paragraph) <= _LONGEST:
             pieces.append(paragraph)
         else:
             sentences = _SENTENCE_END.split(paragraph)
             pieces += [piece for sentence in sentences for piece in textwrap.wrap(sentence, _LONGEST)]
-    # A row of asterisks is passed over, unless it is all there is to complain about.
     return [piece for piece in pieces if any(map(str.isalnum, piece))] or [text]
 
 
@@ -96,7 +98,9 @@ def _with_known_silence(labels: Labels, phones: Collection[str]) -> Labels:
     unknown = {phone for phone in labels.phones if phone.lower() in SILENCES and phone not in phones}
     if not (known and unknown):
         return labels
-    pattern = re.compile(rf"(?<![^-^~+=])({'|'.join(map(re.escape, unknown))})(?=[-^~+=@:]|$)")
+    pattern = re.compile(
+        rf"(?<![^-^~+=])({'|'.join(re.escape(in_context(phone)) for phone in unknown)})(?=[-^~+=@:]|$)"
+    )
     parts = (context.partition("/") for context in labels.contexts)
-    contexts = tuple(pattern.sub(known[0], names) + slash + rest for names, slash, rest in parts)
+    contexts = tuple(pattern.sub(in_context(known[0]), names) + slash + rest for names, slash, rest in parts)
     return Labels(contexts, labels.durations)

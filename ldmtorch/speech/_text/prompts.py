@@ -5,12 +5,16 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ldmtorch._files import StrPath
+from ldmtorch._files import StrPath, file_name, read_text
 from ldmtorch.errors import InputError
-from ldmtorch.speech._text.transcripts import read_transcripts
+from ldmtorch.speech._labels.names import has_suffix
+from ldmtorch.speech._text.columns import is_known_header
+from ldmtorch.speech._text.tables import read_table
+from ldmtorch.speech._text.transcripts import is_prompt_list, read_transcripts
 
 _TEXT_SUFFIX = re.compile(r"\S\.(txt|text|data|csv|tsv|psv|lab|scp|list|lst|jsonl?)$", re.IGNORECASE)
 _PATH_START = re.compile(r"(\.{0,2}|~)/[\w.]|\.{1,2}\\|[A-Za-z]:\\")
+_IDENTIFIER = re.compile(r"[^\W\d][\w./-]*[\d_][\w.-]*|0\d+|\d+([_-]\d+){2,}|\d+_\w+")
 
 
 def _is_path(text: StrPath) -> bool:
@@ -25,6 +29,35 @@ def _is_path(text: StrPath) -> bool:
         return bool("/" in first and _TEXT_SUFFIX.search(text) and len(others) < 4)
     in_folder = "/" in first and os.path.isdir(first.partition("/")[0])  # noqa: PTH112
     return bool(_TEXT_SUFFIX.search(first) or _PATH_START.match(first) or in_folder)
+
+
+def _has_names(lines: Sequence[str]) -> bool:
+    """Whether a file's lines start with names. The first word of a sentence must not be taken for one."""
+    if is_prompt_list(lines) or next(filter(str.strip, lines), "").lstrip().startswith('{"'):
+        return True
+    table = read_table(lines, lambda cell: False)
+    if table is None or 2 * sum(len(row.cells) > 1 for row in table.rows) <= len(table.rows):
+        return False
+    names = [table.cell(row, table.name) for row in table.rows]
+    if table.separator in "|\t" or is_known_header(table.headings):
+        return 2 * sum(map(bool, names)) > len(names)
+    if table.separator in ",;" and all(re.match(r"[^\s\d]", "".join(row.cells[1:])) for row in table.rows):
+        return True  # a comma with no space after it is no part of a sentence
+    if [name.rstrip(".)").lstrip("0") for name in names[:3]] == ["1", "2", "3"][: len(names)]:
+        return len(names) > 1 or table.separator != " "
+    return all(has_suffix(name) or _IDENTIFIER.fullmatch(name) for name in names)
+
+
+def _read_file(path: Path) -> dict[str, str]:
+    lines = [] if path.is_dir() else read_text(path).split("\n")
+    if path.is_dir() or _has_names([line.strip() for line in lines]):
+        # A list may be numbered `1.` or `1)`.
+        return {re.sub(r"^(\d+)[.)]$", r"\1", name): text for name, text in read_transcripts(path).items()}
+    sentences = [line.strip() for line in lines if any(map(str.isalnum, line))]
+    if not sentences:
+        raise InputError(f"{path}: no text in it")
+    name = file_name(path)
+    return {f"{name}_{n:03}" if len(sentences) > 1 else name: each for n, each in enumerate(sentences, 1)}
 
 
 def read_prompts(text: StrPath | Sequence[StrPath] | Mapping[str, str]) -> dict[str, str]:
@@ -46,7 +79,7 @@ def read_prompts(text: StrPath | Sequence[StrPath] | Mapping[str, str]) -> dict[
         if not isinstance(each, str | os.PathLike):
             raise InputError(f"text must be a sentence or a path, got {type(each).__name__}")
         if _is_path(each):
-            found = read_transcripts(Path(each))
+            found = _read_file(Path(each))
         else:
             found = {f"speech_{number:03}" if len(given) > 1 else "speech": str(each)}
         InputError.raise_any(f"{each}: a second prompt named {name}" for name in found if name in prompts)

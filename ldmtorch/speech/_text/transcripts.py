@@ -1,146 +1,200 @@
 """What is said in each recording, in the layouts that speech corpora come in."""
 
+import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from ldmtorch._files import StrPath, find_files, read_text
-from ldmtorch._pairing import pair, routes_of
+from ldmtorch._files import StrPath, list_files, read_text
+from ldmtorch._pairing import Route, loosely, name_routes, nothing_pairs, pair, route_of, routes_of
 from ldmtorch.errors import InputError
-from ldmtorch.speech._labels.files import _utterance_name
+from ldmtorch.speech._labels.labels import is_full_context
+from ldmtorch.speech._labels.names import written_route
+from ldmtorch.speech._text.columns import Ambiguous, name_column, text_columns
+from ldmtorch.speech._text.rows import Row
+from ldmtorch.speech._text.tables import Line, Table, read_table
 
+_PROMPT_START = re.compile(r'\s*\(\s*([^\s"]+)\s*"')
 _PROMPT = re.compile(r'\(\s*([^\s"]+)\s*"((?:[^"\\]|\\.)*+)"\s*\)')
 _PROMPT_WITH_BARE_QUOTES = re.compile(r'\(\s*([^\s"]+)\s*"((?:(?!"\s*\)\s*\().)*)"\s*\)')
-_SKIPPED = re.compile(r"[\s|,;]*|[;#].*|sep=.\W*")  # empty rows, comments and Excel's first line
-_NAME_HEADINGS = {"id", "name", "file", "filename", "file_name", "path", "audio", "audio_file", "wav"}
-_TEXT_HEADINGS = {
-    "text",
-    "transcript",
-    "transcription",
-    "sentence",
-    "normalized_text",
-    "normalized_transcription",
-}
-
-# Where it was found, the recording's name (None if the line cannot be read), and the text or the cause.
-_Entry = tuple[str, str | None, str]
+_TIMED_LABEL = re.compile(r"^\s*\d[\d.]*\s+\d[\d.]*\s+\S", re.MULTILINE)
+# Of several files for one recording, the first is read. LibriTTS has the first and the last, MFA the third.
+_ENDINGS = (".normalized.txt", ".txt", ".lab", ".original.txt")
+_NOT_TRANSCRIPTS = re.compile(r"(?i)readme|licen[cs]e|copying|log|speaker-info|speakers|chapters")
 
 
-def _prompt(line: str) -> tuple[str | None, str]:
-    match = _PROMPT.fullmatch(line) or _PROMPT_WITH_BARE_QUOTES.fullmatch(line)
-    if match is None:
-        return None, f'expected ( name "text" ), got {line[:60]!r}'
-    return match[1], re.sub(r'\\(["\\])', r"\1", match[2])
+class Transcript(NamedTuple):
+    """What one recording says, or the `problem` that keeps it from being known. `place` is for messages."""
+
+    place: str
+    route: Route
+    text: str
+    problem: str = ""
 
 
-def _separator(line: str) -> str:
-    """A name holds no space, comma or semicolon, unless a bar or a tab shows where it ends."""
-    for mark in "|\t":
-        if mark in line:
-            return mark
-    match = re.match(r'("[^"]*"|file name|[^\s,;]+) *([,;])', line, re.IGNORECASE)
-    return match[2] if match else " "
+class Transcripts(NamedTuple):
+    """Transcripts by name. `column` says which column of a table they were taken from."""
+
+    entries: dict[str, Transcript]
+    column: str = ""
 
 
-def _fields(line: str, separator: str) -> list[str]:
-    """Split as a spreadsheet would, except that quotes which do not enclose a field are part of it.
-
-    LJSpeech has many of those, and they need not be balanced.
-    """
-    mark = re.escape(separator)
-    pattern = f'(?:^|{mark})(?: *"((?:[^"]|"")*+)" *(?={mark}|$)|([^{mark}]*))'
-    if line.startswith(separator):
-        line = '""' + line
-    return [bare or quoted.replace('""', '"') for quoted, bare in re.findall(pattern, line)]
-
-
-def _table(path: Path, lines: list[tuple[int, str]]) -> Iterator[_Entry]:
-    separator = _separator(lines[0][1])
-    rows = [(number, line, _fields(line, separator)) for number, line in lines]
-    headings = [field.strip().lower().replace(" ", "_") for field in rows[0][2]]
-    names = [index for index, heading in enumerate(headings) if heading in _NAME_HEADINGS]
-    texts = [index for index, heading in enumerate(headings) if heading in _TEXT_HEADINGS]
-    has_header = bool(names and texts)
-    # Commas and spaces also occur in sentences. They make columns only where every line has the same ones.
-    regular = len(rows) > 1 and all(
-        len(fields) == len(headings) and not any(field.startswith(" ") for field in fields)
-        for *_, fields in rows
-    )
-    has_columns = separator in "|\t" or (separator != " " and regular) or (has_header and len(headings) > 2)
-    for number, line, fields in rows[has_header:]:
-        where = f"{path}:{number}"
-        if not has_columns and len(fields) > 2:
-            fields = [fields[0], line.split(separator, 1)[1]]
-        if len(fields) < 2:
-            yield where, None, f"expected a name, {separator!r} and the text, got {line[:60]!r}"
-        elif has_header and len(fields) != len(headings):
-            yield where, None, f"expected the {len(headings)} columns of the header, got {len(fields)}"
-        elif not has_header and any(field.strip() for field in fields[3:]):
-            yield where, None, f"has {len(fields)} columns; add a header line that names `id` and `text`"
-        else:
-            first, *others = (fields[index] for index in texts) if has_header else fields[1:]
-            # The last text is the normalised one. A bare number after the text is a speaker's.
-            spoken = [text for text in others if text.strip() and not text.strip().isdigit()]
-            yield where, fields[names[-1] if has_header else 0], spoken[-1] if spoken else first
+def _prompts(lines: Sequence[str]) -> Iterator[Line]:
+    """Festival's `( name "text" )`, below any title."""
+    started = False
+    for number, line in enumerate(map(str.strip, lines), 1):
+        started |= line.startswith("(")
+        if match := _PROMPT.fullmatch(line) or _PROMPT_WITH_BARE_QUOTES.fullmatch(line):
+            yield Line(number, match[1], re.sub(r'\\(["\\])', r"\1", match[2]))
+        elif started and line and not line.startswith((";", "#")):
+            name = start[1] if (start := _PROMPT_START.match(line)) else ""
+            yield Line(number, name, "", f'expected ( name "text" ), got {line[:60]!r}')
 
 
-def _listing(path: Path) -> Iterator[_Entry]:
-    lines = [(number, line.strip(" ")) for number, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if not _SKIPPED.fullmatch(line)]
-    if lines and lines[0][1].lstrip().startswith("("):
-        yield from ((f"{path}:{number}", *_prompt(line.strip())) for number, line in lines)
-    elif lines:
-        yield from _table(path, lines)
-
-
-def _folder(folder: Path, problems: list[str]) -> Iterator[_Entry]:
-    for name, path in find_files(folder, (".txt",), "transcript", problems).items():
+def _manifest(path: Path, lines: Sequence[str], problems: list[str]) -> Table | None:
+    """One JSON object a line, as NeMo has it, as a table."""
+    records = []
+    for number, line in ((number, line) for number, line in enumerate(lines, 1) if line.strip()):
         try:
-            yield str(path), name, read_text(path)
-        except InputError as error:
-            problems += error.problems
+            records.append((number, dict(json.loads(line).items())))
+        except (ValueError, AttributeError, RecursionError):
+            problems.append(f"{path}:{number}: expected one JSON object, got {line[:60]!r}")
+    if not records:
+        return None
+    keys = list(records[0][1])
+    rows = [Row(number, [str(record.get(key) or "") for key in keys]) for number, record in records]
+    return Table(",", rows, keys, 0)
+
+
+def is_prompt_list(lines: Sequence[str]) -> bool:
+    """Whether lines are in Festival's form."""
+    filled = [line for line in lines if line.strip() and not line.lstrip().startswith((";", "#"))]
+    return 2 * sum(bool(_PROMPT_START.match(line)) for line in filled) >= len(filled) > 0
+
+
+def _listing(path: Path, recordings: Iterable[Route], problems: list[str]) -> tuple[list[Transcript], str]:
+    known = {loosely(route[-1]) for route in recordings}
+
+    def is_recording(cell: str) -> bool:
+        return bool(known) and loosely(written_route(cell)[-1]) in known
+
+    lines, column = read_text(path).split("\n"), ""
+    found: Iterable[Line] = ()
+    if is_prompt_list(lines):
+        found = _prompts(lines)
+    else:
+        if not re.match(r'\s*\{\s*"', next(filter(str.strip, lines), "")):
+            table = read_table(lines, is_recording)
+        elif table := _manifest(path, lines, problems):
+            table.name = name_column(table.sample(), table.headings, is_recording)
+        if table:
+            try:
+                texts = text_columns(table.sample(), table.headings, table.name)
+            except Ambiguous as doubt:
+                raise InputError(f"{path}: {doubt}; add a header line that names `id` and `text`") from None
+            found, column = table.lines(texts), table.describe(texts)
+    return [
+        Transcript(f"{path}:{each.number}", written_route(each.name), *each[2:]) for each in found
+    ], column
+
+
+def _single(path: Path, route: Route) -> Transcript:
+    try:
+        text = read_text(path)
+    except InputError as error:
+        place, _, cause = str(error).rpartition(": ")
+        return Transcript(place, route, "", cause)
+    words = text.split()
+    if len(_TIMED_LABEL.findall(text)) > 1 or (len(words) > 1 and all(map(is_full_context, words))):
+        return Transcript(str(path), route, "", "holds the labels of phones, not a transcript")
+    return Transcript(str(path), route, text)
+
+
+def _folder(folder: Path, recordings: Iterable[Route], problems: list[str]) -> list[Transcript]:
+    """One file for each recording, or LibriSpeech's one `.trans.txt` for each chapter."""
+    known = {route[-1] for route in recordings}
+    found: list[Transcript] = []
+    best: dict[Route, tuple[int, Path]] = {}
+    for path in list_files(folder, (".txt", ".lab"), "transcript", problems):
+        *folders, name = route_of(path)
+        if path.name.endswith(".trans.txt"):
+            found += _listing(path, (), problems)[0]
+        elif name in known or not _NOT_TRANSCRIPTS.fullmatch(name):
+            ending = max((each for each in _ENDINGS if path.name.lower().endswith(each)), key=len)
+            tag = len(ending) - len(path.suffix)
+            route, choice = (*folders, name[: len(name) - tag]), (_ENDINGS.index(ending), path)
+            best[route] = min(best.get(route, choice), choice)
+    return found + [_single(path, route) for route, (_, path) in sorted(best.items())]
+
+
+def find_transcripts(
+    source: StrPath | Mapping[str, str], recordings: Iterable[Route], problems: list[str]
+) -> Transcripts:
+    """The transcripts in a file, a folder or a mapping. The `recordings` help to find a table's columns.
+
+    What is wrong with a transcript stays in its entry. Lines that name no recording go to `problems`.
+    """
+    if isinstance(source, Mapping):
+        return Transcripts({name: Transcript(name, (name,), text) for name, text in source.items()})
+    path = Path(source)
+    found, column = (
+        (_folder(path, recordings, problems), "") if path.is_dir() else _listing(path, recordings, problems)
+    )
+    names = name_routes([each.route for each in found if each.route[-1]])
+    entries: dict[str, Transcript] = {}
+    for each in found:
+        name, each = names.get(each.route, ""), each._replace(text=" ".join(each.text.split()))
+        if not name or (each.problem and name in entries):
+            problems.append(f"{each.place}: {each.problem or 'the recording has no name'}")
+        elif name not in entries:
+            empty = not each.text and not each.problem
+            entries[name] = each._replace(problem=f"the text of {name} is empty") if empty else each
+        elif each.text != entries[name].text:
+            entries[name] = each._replace(
+                problem=f"{name} already has a transcript, at {entries[name].place}"
+            )
+    if not entries:
+        raise InputError(*problems[:10], f"{path}: no transcripts in it")
+    return Transcripts(entries, column)
 
 
 def read_transcripts(path: StrPath) -> dict[str, str]:
     """The text of each recording, by the recording's name.
 
-    `path` is a folder with one `name.txt` for each recording, or a file with one line for each:
-    `( name "text" )` as in ARCTIC, `name|text|normalised text` as in LJSpeech (the last text is taken), or
-    a name and its text with a tab, a comma, a semicolon or a space between them. A table may have a header,
-    with columns such as `id` and `text`.
+    `path` is a folder with a `.txt` or `.lab` file for each recording, or a file with a line for each:
+    `( name "text" )` as in ARCTIC, or a table with bars, tabs, commas, semicolons, colons or spaces between
+    its columns. The columns are told from a header, or else from their contents. Of a text and its normalised
+    form, as in LJSpeech, the second is taken. A table that could be read in two ways raises `InputError`.
     """
-    path = Path(path)
-    texts: dict[str, str] = {}
-    places: dict[str, str] = {}
     problems: list[str] = []
-    for where, given, text in _folder(path, problems) if path.is_dir() else _listing(path):
-        if given is None:
-            problems.append(f"{where}: {text}")
-            continue
-        name = _utterance_name(given)
-        if not name:
-            problems.append(f"{where}: the recording has no name")
-        elif name in places:
-            problems.append(f"{where}: {name} already has a transcript, at {places[name]}")
-        elif not text.strip():
-            problems.append(f"{where}: the text of {name} is empty")
-        places.setdefault(name, where)
-        texts[name] = " ".join(text.split())
-    InputError.raise_any(problems)
-    if not texts:
-        raise InputError(f"{path}: no transcripts in it")
-    return texts
+    entries = find_transcripts(path, (), problems).entries
+    problems += [f"{each.place}: {each.problem}" for each in entries.values() if each.problem]
+    InputError.raise_any(sorted(problems, key=_line_number))
+    return {name: each.text for name, each in entries.items()}
+
+
+def _line_number(problem: str) -> int:
+    return int(match[1]) if (match := re.search(r":(\d+): ", problem)) else 0
 
 
 def transcripts_for(
     recordings: Mapping[str, Path], text: StrPath | Mapping[str, str], problems: list[str]
 ) -> dict[str, str]:
     """The text of each of the `recordings`. Those that have none are added to `problems`."""
-    texts = text if isinstance(text, Mapping) else read_transcripts(text)
-    partners = pair(routes_of(recordings), {name: (name,) for name in texts}).partners
-    problems += [
-        f"{path}: there is no transcript for {name}"
-        for name, path in recordings.items()
-        if name not in partners
-    ]
-    return {name: texts[partner] for name, partner in partners.items()}
+    routes, unread = routes_of(recordings), list[str]()
+    entries = find_transcripts(text, routes.values(), unread).entries
+    pairing = pair(routes, {name: each.route for name, each in entries.items()})
+    texts = {}
+    for name, path in recordings.items():
+        if name not in pairing.partners:
+            problems.append(f"{path}: there is no transcript for {name}{pairing.doubt(name)}")
+        elif (entry := entries[pairing.partners[name]]).problem:
+            problems.append(f"{entry.place}: {entry.problem}")
+        else:
+            texts[name] = entry.text
+    if len(pairing.partners) < len(recordings):
+        problems += unread
+    if not pairing.partners:
+        problems.append(nothing_pairs({"recording": recordings, "transcript": entries}))
+    return texts

@@ -1,0 +1,1 @@
+"""Reading an audio file to its end, whatever length its header states."""
