@@ -5,15 +5,14 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from ldmtorch._backend.checks import fill_padding
 from ldmtorch.distributions import Trajectory
-from ldmtorch.nn._layer.timing import Timing, segment_rows
+from ldmtorch.nn._layer.base import SequenceLayer
 from ldmtorch.ops import apply_windows
 
 _VARIANCE_FLOOR = 1e-6
 
 
-class Regression(nn.Module):
+class Regression(SequenceLayer):
     """Predicts z-scored statics, deltas and delta-deltas, and joins them by MLPG with global variances.
 
     This is Merlin's output layer, with the interface of the others: it returns a `Trajectory`.
@@ -31,6 +30,7 @@ class Regression(nn.Module):
 
     target_std: Tensor
     variance_scale: Tensor
+    global_variances = True
     ramp = False  # for modules that were saved before the option existed
 
     def __init__(
@@ -43,8 +43,8 @@ class Regression(nn.Module):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.in_features, self.out_features, self.deltas = in_features, out_features, deltas
+        super().__init__(in_features, out_features)
+        self.deltas = deltas
         self._windows = None if deltas else [[1.0]]
         shape = (3 if deltas else 1, out_features)
         self.linear = nn.Linear(in_features, shape[0] * out_features, device=device, dtype=dtype)
@@ -55,30 +55,25 @@ class Regression(nn.Module):
         self.register_buffer("variance_scale", torch.ones(out_features, device=device, dtype=dtype))
 
     def extra_repr(self) -> str:
-        sizes = f"in_features={self.in_features}, out_features={self.out_features}"
-        return f"{sizes}, deltas={self.deltas}, ramp={self.ramp}"
+        return f"{super().extra_repr()}, deltas={self.deltas}, ramp={self.ramp}"
 
     def forward(
-        self, context: Tensor, lengths: Tensor | None = None, *, durations: Tensor | None = None
+        self,
+        context: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        durations: Tensor | None = None,
+        num_frames: int | None = None,
     ) -> Trajectory:
         """Map `context` `[B, T, F]`, or one row for each of `durations` `[B, N]`, to a distribution."""
-        if context.ndim != 3 or context.shape[-1] != self.in_features:
-            raise ValueError(f"context must be [B, T, {self.in_features}], got {list(context.shape)}")
-        if durations is None:
-            context = fill_padding(context, lengths)
-        else:
-            context = context.masked_fill(durations[..., None] == 0, 0)
-        timing = Timing(context, lengths, None)
-        if durations is not None:
-            lengths, rows = segment_rows(durations, lengths, None)
-            timing = Timing(context, lengths, rows, durations)
-        scores = timing.spread(self.linear(context))
+        timing = self._timing(context, lengths, durations, num_frames)
+        scores = timing.spread(self.linear(timing.context))
         if self.ramp:
             position = timing.position(self.target_std.dtype)[..., None]
-            scores = scores + position * timing.spread(self.slope(context))
+            scores = scores + position * timing.spread(self.slope(timing.context))
         means = scores.unflatten(-1, self.target_std.shape) * self.target_std
         variances = (self.target_std.square() * self.variance_scale).expand_as(means)
-        return Trajectory(means, variances, self._windows, lengths, validate_args=False)
+        return Trajectory(means, variances, self._windows, timing.lengths, validate_args=False)
 
     def target_error(self, prediction: Trajectory, y: Tensor) -> Tensor:
         """Merlin's loss: the squared error of the z-scored targets of `y`, summed by sequence, `[B]`."""

@@ -24,6 +24,7 @@ LATENT = [
     (CriticallyDampedLDM, {"restart": True}),
     (CriticallyDampedLDM, {"latent_features": 2}),
     (CriticallyDampedLDM, {"latent_features": 2, "restart": True, "tied": ["loading", "target"]}),
+    (CriticallyDampedLDM, {"ramp": True, "restart": True}),
     (LDM, {"tied": ["coefficients"]}),
     (LDM, {"order": 1, "restart": True}),
     (LDM, {"order": 1, "transition": "full", "latent_features": 2, "restart": True}),
@@ -32,7 +33,8 @@ LATENT = [
     (LDM, {"latent_features": 4, "tied": ["bias"], "initial_state": True}),
 ]
 FULL_COVARIANCE = [(ARHMM, {"transition": "full", "order": 1}), (TrajectoryHMM, {"covariance": "full"})]
-ALL = OBSERVED + LATENT + FULL_COVARIANCE
+RESTARTING_AR = [(ARHMM, {"restart": True})]
+ALL = OBSERVED + LATENT + FULL_COVARIANCE + RESTARTING_AR
 
 
 def over(cases):

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
 from ldmtorch.ops import apply_windows
-from tests.nn.cases import ALL, LATENT, OBSERVED, F, S, build, over, speech_like
+from tests.nn.cases import ALL, LATENT, OBSERVED, RESTARTING_AR, F, S, build, over, speech_like
 
 FOUR = [
     (ARHMM, {}),
@@ -66,7 +66,7 @@ def test_the_likelihood_never_falls(kind, options):
     assert course[-1] > course[0] + 100
 
 
-@over(OBSERVED + LATENT)
+@over(OBSERVED + LATENT + RESTARTING_AR)
 def test_the_likelihood_never_falls_under_a_network(kind, options):
     layer, (states, y, durations) = build(kind, options, states=False), speech_like()
     assert_close(

@@ -99,7 +99,7 @@ def test_the_data_driven_start_beats_the_default_in_any_units(kind, options, has
     course = climb(layer, context, y, 3, durations=durations)
     assert course[0] > before.log_likelihood + 2 * D * before.frames
     if has_states:
-        assert layer(torch.zeros(1, 20, dtype=torch.long)).stddev.max() < 0.1
+        assert layer(torch.tensor([[0]]), durations=torch.tensor([[20]])).stddev.max() < 0.1
 
 
 @pytest.mark.parametrize("transition", ["diagonal", "full"])

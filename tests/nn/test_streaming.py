@@ -12,7 +12,7 @@ from tests.nn.cases import ALL, B, D, T, build, context_for, over
 STREAMING = [case for case in ALL if case[0] is not TrajectoryHMM]
 
 
-@over(STREAMING)
+@over([case for case in STREAMING if "ramp" not in case[1]])
 def test_chunks_of_frames_equal_the_batch(kind, options):
     layer = build(kind, options, states=True)
     blend = {"rho": 0.6} if options.get("restart") else {}

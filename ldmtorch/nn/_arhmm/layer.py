@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ldmtorch import ops
 from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice, check_count
-from ldmtorch.distributions import Autoregressive, SequenceDistribution
-from ldmtorch.distributions._summarized import Summarized, Summarizer
+from ldmtorch.distributions import Autoregressive, SequenceDistribution, SequenceState, Summarized
 from ldmtorch.nn._arhmm import em
-from ldmtorch.nn._arhmm.stability import is_unstable, stabilized
-from ldmtorch.nn._arhmm.summaries import past_frames, window_rows
-from ldmtorch.nn._layer.frames import observations
-from ldmtorch.nn._layer.links import Contractions, Covariance, Link, Reflections, Summable
-from ldmtorch.nn._layer.observed import ObservedLayer
-from ldmtorch.nn._layer.recursive import Carry, Chunk, RecursiveLayer, leak
-from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._arhmm.estimated import EstimatedAutoregression
+from ldmtorch.nn._arhmm.summaries import Summarizer, past_frames, window_rows
+from ldmtorch.nn._layer.links import (
+    FREE_LOG_VARIANCE,
+    Contractions,
+    Covariance,
+    Link,
+    Reflections,
+    Summable,
+    UnitRoots,
+)
+from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion, leak
 from ldmtorch.nn._layer.timing import Timing, checked_lengths
 
 
-class ARHMM(RecursiveLayer, ObservedLayer):
+class ARHMM(EstimatedAutoregression):
     """Each frame is Gaussian about a linear prediction from the frames before it (Shannon et al. 2013).
 
         y[t] = bias[t] + sum_j coefficients[t, :, j] * summary_j(y[t-1], ..., y[t-K]) + N(0, variance[t])
@@ -37,19 +42,20 @@ class ARHMM(RecursiveLayer, ObservedLayer):
         windows: `"canonical"` (the past frames themselves), `"typical"` (the last frame and its
             differences), `"fixed_offset"` (frames 1, 3, 6, ... back), or rows of weights, most recent first.
         summarizers: functions from the past `[B, T, D, K]`, most recent first, to `[B, T, D]`, used in place
-            of windows. They may be non-linear; the layer then has a likelihood but no mean.
+            of windows. They may be non-linear; the layer then has a likelihood but no mean. Any that
+            are modules become part of the layer.
         transition: `"full"` predicts each feature from all features, with a full covariance.
+        restart: start each segment afresh: its first frame is `N(initial_mean, initial_variance)`, and stands
+            for all the frames before it.
         tied: which of `"coefficients"`, `"bias"` and `"variance"` do not depend on the context.
         variance_floor: the least variance that `m_step` gives, as a fraction of the global variance.
-        limit_growth: drop a frame's coefficients if they would amplify noise a million times.
+        limit_growth: drop a frame's coefficients where the recursion would diverge.
 
     Example:
         >>> layer = ARHMM(8, 3)
         >>> layer(torch.randn(2, 50, 8)).log_prob(torch.randn(2, 50, 3)).shape
         torch.Size([2])
     """
-
-    _em = em
 
     def __init__(
         self,
@@ -60,6 +66,7 @@ class ARHMM(RecursiveLayer, ObservedLayer):
         windows: str | Sequence[Sequence[float]] = "canonical",
         summarizers: Sequence[Summarizer] | None = None,
         transition: str = "diagonal",
+        restart: bool = False,
         tied: Sequence[str] = (),
         variance_floor: float = 1e-4,
         limit_growth: bool = True,
@@ -71,6 +78,7 @@ class ARHMM(RecursiveLayer, ObservedLayer):
             "windows": windows,
             "summarizers": summarizers,
             "transition": transition,
+            "restart": restart,
             "tied": tied,
             "variance_floor": variance_floor,
             "limit_growth": limit_growth,
@@ -79,12 +87,14 @@ class ARHMM(RecursiveLayer, ObservedLayer):
         check_choice("transition", transition, ("diagonal", "full"))
         self.full = transition == "full"
         if order is not None:
-            check_count("order", order, 1 if self.full or summarizers else 0)
+            check_count("order", order, 1 if self.full or summarizers or restart else 0)
         if summarizers is not None and not (summarizers and all(map(callable, summarizers))):
             raise ValueError(f"summarizers must be a non-empty sequence of functions, got {summarizers!r}")
         if summarizers and windows != "canonical":
             raise ValueError(f"give summarizers or windows, got both: windows={windows!r}")
-        self.summarizers = tuple(summarizers or ())
+        if summarizers and restart:
+            raise ValueError("restart=True needs linear windows, got summarizers")
+        self.summarizers, self.restart = tuple(summarizers or ()), bool(restart)
         rows = window_rows(windows, order)
         self.order = rows.shape[1]
         # A network gains nothing from another basis of the same filters.
@@ -98,22 +108,62 @@ class ARHMM(RecursiveLayer, ObservedLayer):
         start = diagonal.new_zeros(*diagonal.shape, len(self.summarizers) or len(rows))
         if self.num_states is None and canonical and not self.summarizers:
             start[..., :1] = 0.5 * diagonal[..., None]
-        variance: Link = self._variance_link("variance")
-        if self.full:
-            variance = Covariance(16.0, 1e-4) if self.num_states is None else Covariance(40.0, 0.0)
+        spread = diagonal * (1.0 if self.num_states else math.exp(-1))
         self.coefficients = self._head("coefficients", start, self._filter_link(rows))
         self.bias = self._head("bias", 0 * ones, Link(), gain=1.0)
-        self.variance = self._head(
-            "variance", diagonal * (1.0 if self.num_states else math.exp(-1)), variance
-        )
-        self._check_tied()
+        self.variance = self._head("variance", spread, self._noise_link("variance"))
+        if restart:
+            self.initial_mean = self._head("initial_mean", 0 * ones, Link(), gain=1.0)
+            self.initial_variance = self._head(
+                "initial_variance", diagonal, self._noise_link("initial_variance")
+            )
+        self._finish_heads()
+        self._register_summarizers()
+        if hasattr(self, "summarizer_modules") and (device, dtype) != (None, None):
+            self.summarizer_modules.to(device=device, dtype=dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register_summarizers()
+
+    def _register_summarizers(self) -> None:
+        modules = {str(i): each for i, each in enumerate(self.summarizers) if isinstance(each, nn.Module)}
+        if modules and "summarizer_modules" not in self._modules:
+            self.summarizer_modules = nn.ModuleDict(modules)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = f"{prefix}summarizer_modules."
+        if hasattr(self, "summarizer_modules") and not any(key.startswith(own) for key in state_dict):
+            # It was saved before summarizers were registered, so they keep what they hold.
+            state_dict.update(self.summarizer_modules.state_dict(prefix=own))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _filter_link(self, rows: Tensor) -> Link:
         if self.num_states is not None or self.summarizers:
             return Link()
         if self._windows is not None:
             return Summable(rows.abs().sum(1).tolist(), self.full)
-        return Contractions() if self.full else Reflections()
+        if self.full:
+            return Contractions()
+        return UnitRoots() if self._source("coefficients") == "tied" else Reflections()
+
+    def _noise_link(self, name: str) -> Link:
+        if not self.full:
+            return self._variance_link(name)
+        limit = 16.0 if self._source(name) == "features" else FREE_LOG_VARIANCE
+        return Covariance(limit, 1e-4 if self.num_states is None else 0.0)
+
+    @property
+    def causal(self) -> bool:  # type: ignore[override]
+        return not self.summarizers
+
+    @property
+    def framewise(self) -> bool:  # type: ignore[override]
+        return not self.restart
+
+    @property
+    def independent_features(self) -> bool:  # type: ignore[override]
+        return not self.full
 
     def forward(
         self,
@@ -122,30 +172,42 @@ class ARHMM(RecursiveLayer, ObservedLayer):
         *,
         durations: Tensor | None = None,
         num_frames: int | None = None,
+        rho: float | None = None,
+        state: SequenceState | None = None,
     ) -> SequenceDistribution:
-        """The distribution of `y` `[B, T, D]`.
+        """The distribution of `y` `[B, T, D]`: `Autoregressive`, or with `summarizers`, `Summarized`.
 
         Args:
             context: float `[B, T, in_features]` or state ids `[B, T]`; with `durations`, a row a segment.
             lengths: frames in each sequence, `[B]`.
-            durations: frames in each segment, long `[B, N]`; 0 on padding.
+            durations: frames in each segment, long `[B, N]`; 0 on padding. Without them, a segment is a
+                run of one state id.
             num_frames: `T` when `durations` are given; by default their largest sum.
+            rho: with `restart`, a segment opens at `rho * initial_mean + (1 - rho) * y[t-1]`; 1 by default.
+            state: carry on from the `final_state` of this layer's distribution for the frames before.
         """
+        self._check_rho(rho)
         timing = self._timing(context, lengths, durations, num_frames)
-        values = self._frame_values(timing)
+        values, carried = self._frame_values(timing), self._carried(state, timing)
         if self.summarizers:
-            return Summarized(self._summaries, **values, lengths=timing.lengths)
-        coefficients, bias = self._recursion(values, timing.lengths)
+            summarized = Summarized(
+                self._summaries, **values, lengths=timing.lengths, order=self.order, state=state
+            )
+            return summarized.hand_on(self._owner, carried)
+        recursion = self._recursion(timing, values, rho, carried)
         build: Callable[..., Autoregressive] = Autoregressive.full if self.full else Autoregressive
-        return build(coefficients, bias, values["variance"], timing.lengths, validate_args=False)
+        parameters = recursion.coefficients, recursion.bias, recursion.variance
+        distribution = build(*parameters, timing.lengths, state=state, validate_args=False)
+        return self._handed_on(distribution, recursion, carried)
 
-    def stream(self, chunks: Iterable[Chunk]) -> Iterator[Tensor]:
+    def stream(self, chunks: Iterable[Chunk], *, rho: float | None = None) -> Iterator[Tensor]:
         """Yield the mean `[B, t, D]` for each chunk of context, or `(context, durations)`, as it arrives."""
         self._require_linear("stream")
+        self._check_rho(rho)
 
-        def mean(timing: Timing, carry: Carry) -> Tensor:
-            recursion = self._recursion(self._frame_values(timing), timing.lengths, carry)
-            return self._advance(*recursion, timing.lengths, carry)
+        def mean(timing: Timing, carried: Carried) -> Tensor:
+            recursion = self._recursion(timing, self._frame_values(timing), rho, carried)
+            return self._advance(recursion, timing.lengths, carried)
 
         return self._stream(chunks, mean)
 
@@ -156,12 +218,19 @@ class ARHMM(RecursiveLayer, ObservedLayer):
 
         `context` has `N` rows, one for each state in a sequence's chain, of which `num_states` `[B]` count.
         """
+        self._require_framewise("emissions")
         rows = self._frame_values(self._timing(context, num_states, None))
-        self._observed(y)
-        if len(y) != len(context):
+        data = self._observations(y, lengths, None)
+        if y.shape[0] != context.shape[0]:
             raise ValueError(f"y must have the context's batch size {len(context)}, got {len(y)}")
         with no_autocast(y):
-            return em.row_log_prob(self, rows, observations(self, y, lengths, None))
+            mean = data.y.sum((0, 1)) / data.present.sum().clamp(min=1)
+            design = em.Design(
+                data.y, self._summaries(data.y), data.present, self._past.at_rest(mean).detach()
+            )
+            return em.row_log_prob(
+                rows["coefficients"], self._intercept(rows), rows["variance"], design, self.full
+            )
 
     def marginal_log_prob(
         self,
@@ -180,69 +249,35 @@ class ARHMM(RecursiveLayer, ObservedLayer):
 
         Args:
             context, y, lengths, num_states: as in `emissions`.
-            stay: the probability of staying in a state for another frame, a number or `[B, N]`.
+            stay: the probability of staying in a state for another frame: a number, `[B, N]` or `[B, T, N]`.
             log_durations: in place of `stay`, log probabilities of lasting 0 to `L` frames, `[B, N, L+1]`.
         """
         emissions = self.emissions(context, y, lengths, num_states)
         lengths, num_states = checked_lengths(lengths, y), checked_lengths(num_states, context)
         if log_durations is not None:
-            chain = ops.semi_markov_forward_backward(emissions, log_durations.double(), lengths, num_states)
+            chain = ops.semi_markov_forward_backward(
+                emissions, log_durations.to(emissions), lengths, num_states
+            )
             return chain.log_likelihood.to(y.dtype)
-        stay = torch.as_tensor(stay, dtype=torch.float64, device=y.device)
+        stay = torch.as_tensor(stay, dtype=emissions.dtype, device=y.device)
         stay = stay.expand(context.shape[:2]) if stay.ndim == 0 else stay
         return ops.forward_backward(emissions, stay, lengths, num_states).log_likelihood.to(y.dtype)
 
-    def unstable_states(self) -> Tensor:
-        """Which filters have a pole on or outside the unit circle: bool `[S, D]`, or `[S, 1]` if full."""
-        self._require_linear("unstable_states")
-        count = self._require_states("unstable_states")
-        return is_unstable(self._taps(self.coefficients.table())).expand(count, -1)
-
-    @torch.no_grad()
-    def stabilize(self, stats: Statistics | None = None, *, max_radius: float = 0.99) -> int:
-        """Draw the poles of each unstable filter in to `max_radius`, and return how many there were.
-
-        Given the statistics, `bias` and `variance` are then fitted to the repaired filters.
-        """
-        if not 0 < max_radius < 1:
-            raise ValueError(f"max_radius must be between 0 and 1, got {max_radius!r}")
-        stats = None if stats is None else self._checked(stats)
-        unstable = self.unstable_states()[: 1 if self.coefficients.tied else None]
-        if self.coefficients.frozen or not unstable.any():
-            return 0
-        table, chosen = self.coefficients.table().clone(), unstable[:, 0] if self.full else unstable
-        table[chosen] = stabilized(table[chosen], self._windows, max_radius)
-        self.coefficients.update(table, chosen)
-        if stats is not None:
-            em.maximize(self, stats, hold_coefficients=True)
-        return int(unstable.sum())
-
-    def _require_linear(self, method: str) -> None:
-        if self.summarizers:
-            raise ValueError(f"{method} needs a layer with linear windows, got one with summarizers")
-
-    def _taps(self, coefficients: Tensor) -> Tensor:
-        """Weights of windows `[..., J]` as weights of past frames `[..., K]`."""
-        if self._windows is None:
-            return coefficients
-        with no_autocast(coefficients):
-            return coefficients @ coefficients.new_tensor(self._windows)
-
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:
-        return values["bias"] * leak(self._taps(values["coefficients"])) if self._settles else values["bias"]
+        bias = values["bias"]
+        return bias * leak(self._past.taps(values["coefficients"])) if self._settles else bias
 
     def _recursion(
-        self, values: dict[str, Tensor], lengths: Tensor | None, carry: Carry | None = None
-    ) -> tuple[Tensor, Tensor]:
-        return self._limited(self._taps(values["coefficients"]), lengths, carry), self._intercept(values)
+        self, timing: Timing, values: dict[str, Tensor], rho: float | None, carried: Carried
+    ) -> Recursion:
+        taps = self._past.taps(values["coefficients"])
+        recursion = Recursion(
+            "full" if self.full else "diagonal", taps, self._intercept(values), values["variance"]
+        )
+        if self.restart:
+            recursion = self._restarted(recursion, timing, values, rho, carried)
+        return self._limited(recursion, timing.lengths, carried)
 
     def _summaries(self, y: Tensor) -> Tensor:
         """What each frame is predicted from, `[B, T, D, J]`."""
-        past = past_frames(y, self.order)
-        if not self.summarizers:
-            return past if self._windows is None else past @ past.new_tensor(self._windows).T
-        summaries = [summarizer(past) for summarizer in self.summarizers]
-        for summary in summaries:
-            if summary.shape != y.shape:
-                raise ValueError(f"summarizers must return {list(y.shape)}, got {list(summary.shape)}")
-        return torch.stack(summaries, -1)
+        return self._past.of(past_frames(y, self.order))

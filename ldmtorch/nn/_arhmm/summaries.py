@@ -1,13 +1,18 @@
 """Summaries of past frames for the autoregressive HMM (Shannon and Byrne 2009, section 2.1)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice
+from ldmtorch.nn._layer.frames import Observations
+
+Summarizer = Callable[[Tensor], Tensor]
 
 
 def window_rows(windows: str | Sequence[Sequence[float]], count: int | None) -> Tensor:
@@ -35,6 +40,55 @@ def window_rows(windows: str | Sequence[Sequence[float]], count: int | None) -> 
     return torch.tensor(padded, dtype=torch.float64, device="cpu").reshape(len(rows), depth)
 
 
-def past_frames(y: Tensor, depth: int) -> Tensor:
-    """`[B, T, D, K]`: the frames before each one, most recent first, and 0 before the start."""
-    return functional.pad(y, (0, 0, depth, 0)).unfold(1, depth + 1, 1)[..., :depth].flip(-1)
+def past_frames(y: Tensor, depth: int, ages: Tensor | None = None) -> Tensor:
+    """`[B, T, D, K]`: the frames before each one, most recent first, and 0 before the start.
+
+    With `ages` `[B, T]`, a frame looks no further back than its age: that frame stands for the rest.
+    """
+    past = functional.pad(y, (0, 0, depth, 0)).unfold(1, depth + 1, 1)[..., :depth].flip(-1)
+    if ages is None:
+        return past
+    lags = torch.minimum(torch.arange(depth, device=y.device), ages[..., None] - 1).clamp(min=0)
+    return past.gather(3, lags[:, :, None].expand_as(past))
+
+
+class Summaries(NamedTuple):
+    """`J` summaries of the last `depth` frames: `functions` of them, `windows`, or the frames themselves."""
+
+    depth: int
+    windows: list[list[float]] | None
+    functions: Sequence[Summarizer]
+
+    def of(self, past: Tensor) -> Tensor:
+        """From `[B, T, D, K]` to `[B, T, D, J]`."""
+        if not self.functions:
+            with no_autocast(past):
+                return past if self.windows is None else past @ past.new_tensor(self.windows).T
+        summaries = [function(past) for function in self.functions]
+        for summary in summaries:
+            if summary.shape != past.shape[:3]:
+                raise ValueError(f"summarizers must return {list(past.shape[:3])}, got {list(summary.shape)}")
+        return torch.stack(summaries, -1)
+
+    def at_rest(self, level: Tensor) -> Tensor:
+        """`[D, 1 + J]`: a frame and its summaries, in a sequence that stays at `level` `[D]`."""
+        summaries = self.of(level[None, None, :, None].repeat(1, 1, 1, self.depth))[0, 0]
+        return torch.cat([level[:, None], summaries.nan_to_num(0.0, 0.0, 0.0)], 1)
+
+    def taps(self, coefficients: Tensor) -> Tensor:
+        """Weights of windows `[..., J]` as weights of past frames `[..., K]`."""
+        if self.windows is None:
+            return coefficients
+        with no_autocast(coefficients):
+            return coefficients @ coefficients.new_tensor(self.windows)
+
+    @property
+    def lag_sums(self) -> list[float]:
+        """Each window's response to a constant."""
+        return [1.0] * self.depth if self.windows is None else [sum(row) for row in self.windows]
+
+    def usable(self, data: Observations, ages: Tensor | None) -> Tensor:
+        """Bool `[B, T, 1 or D]`: where a value was observed, and so was all that its summaries read."""
+        read = [lag for lag in range(self.depth) if not self.windows or any(row[lag] for row in self.windows)]
+        gaps = past_frames(~data.present, self.depth, ages)[..., read].any(-1)
+        return data.present & ~(gaps.any(-1, keepdim=True) if self.functions else gaps)

@@ -1,89 +1,115 @@
 """M-steps for a recursion that has to stay stable, or critically damped.
 
-The moments are those of `least_squares`, over (outputs, lags, level, extra terms).
+The variables of the moments are (outputs, lags, level, extra terms).
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ldmtorch.nn._em.least_squares import Term, columns, regress, residual_filter, solve, squared_residuals
+from ldmtorch.nn._em.least_squares import Term, columns, regress, residual_filter, solve
+from ldmtorch.nn._em.moments import Moments
+from ldmtorch.nn._em.variances import Noise
 from ldmtorch.nn._layer.head import Head
 from ldmtorch.nn._layer.links import MAX_RADIUS, Link, Pole
+from ldmtorch.ops._kalman.damped import damped_transition
 
 _POLE_RANGE = (1e-3, MAX_RADIUS * (1 - 1e-5))  # inside the link's range, where gradients can still move it
 
 
-def lag_term(head: Head, groups: int, outputs: int, states: int) -> Term:
-    """The weights of the lags, from a head of coefficients or of double poles."""
-    (term,) = Term.of(head, groups, outputs, states)
-    return Term(_double_pole(term.value), term.free, term.shared) if isinstance(head.link, Pole) else term
+class Dynamics(NamedTuple):
+    """The parts of a recursion's mean.
 
-
-def fit_dynamics(
-    moments: Tensor,
-    head: Head,
-    level: Sequence[Term],
-    extra: Sequence[Term],
-    precision: Tensor,
-    seen: Tensor,
-    lag_sums: Sequence[float] | None,
-) -> Tensor:
-    """Update the dynamics in `head` and then the other terms, and return the squared residuals `[S, G, m]`.
-
-    With `lag_sums`, the response of each lag to a constant, `level` is where the recursion settles: it
-    enters multiplied by `1 - sum(weights * lag_sums)`. Without, it is a plain bias.
+    Attributes:
+        head: of the coefficients, or of double poles.
+        level: the terms of the bias, the last of which multiplies the constant.
+        extra: further terms.
+        lag_sums: the response of each lag to a constant. With them, `level` is where the recursion settles:
+            it enters multiplied by `1 - sum(weights * lag_sums)`.
     """
-    states, groups = moments.shape[:2]
-    outputs = level[0].value.shape[2]
-    lags = lag_term(head, groups, outputs, states)
+
+    head: Head
+    level: Sequence[Term]
+    extra: Sequence[Term] = ()
+    lag_sums: Sequence[float] | None = None
+
+    def lags(self, states: int) -> Term:
+        """The weights that the head now gives to the lags."""
+        (term,) = Term.of(self.head, *self.level[0].value.shape[1:3], states)
+        if isinstance(self.head.link, Pole):
+            poles = term.value[..., 0]
+            return Term(damped_transition(poles, poles, None)[0], term.free, term.shared)
+        return term
+
+    def scaled(self, moments: Moments, lags: Term) -> Moments:
+        """The moments with the factor by which the level enters under `lags`."""
+        if self.lag_sums is None:
+            return moments
+        gain = torch.ones_like(moments.sums[..., 0])
+        leak = 1 - lags.value @ lags.value.new_tensor(self.lag_sums)
+        gain[..., columns([lags, *self.level], self.level)] = leak
+        return replace(moments, gain=gain)
+
+
+def fit_dynamics(moments: Moments, dynamics: Dynamics, noise: Noise, prior_frames: float) -> None:
+    """Update the dynamics, then the other terms given them, and then the noise."""
+    states, others = len(moments.sums), [*dynamics.level, *dynamics.extra]
+    lags = dynamics.lags(states)
+    before = residual_filter([lags, *others])
+    if (gain := dynamics.scaled(moments, lags).gain) is not None:
+        before = before * gain[:, :, None]
+    moments = noise.with_prior(moments, before, prior_frames)
     if lags.free and lags.size:
-        centred, others = moments, [replace(term) for term in (*level, *extra)]
-        if lag_sums is not None:
-            # About the current level the problem is linear again, in the weights and in a change of bias.
-            centred = _centred(moments, level, lag_sums)
-            others[: len(level)] = [replace(term, value=torch.zeros_like(term.value)) for term in level]
-        is_damped = isinstance(head.link, Pole)
-        others = [term.held() if term.shared and (is_damped or not lags.shared) else term for term in others]
-        (_fit_pole if is_damped else _fit_stable)(centred, head, lags, others, precision, seen)
-        lags = lag_term(head, groups, outputs, states)
-    terms = [lags.held(), *level, *extra]
-    if lag_sums is not None:
-        gain = torch.ones_like(moments[..., 0])
-        gain[..., columns(terms, level)] = 1 - lags.value @ lags.value.new_tensor(lag_sums)
-        moments = moments * gain[..., :, None] * gain[..., None, :]
-    regress(moments, terms, precision)
+        _fit_lags(moments, dynamics, lags, noise)
+        lags = dynamics.lags(states)
+    terms, scaled = [lags.held(), *others], dynamics.scaled(moments, lags)
+    regress(scaled, terms, noise.precision(moments))
     for term in terms:
-        term.store(seen)
-    return squared_residuals(moments, terms)
+        term.store(moments.seen)
+    after = residual_filter(terms)
+    noise.fit(moments, before, after if scaled.gain is None else after * scaled.gain[:, :, None])
 
 
-def _centred(moments: Tensor, level: Sequence[Term], lag_sums: Sequence[float]) -> Tensor:
+def _fit_lags(moments: Moments, dynamics: Dynamics, lags: Term, noise: Noise) -> None:
+    level = [replace(term) for term in dynamics.level]
+    if dynamics.lag_sums is not None:
+        # About the current level the problem is linear again, in the weights and in a change of bias.
+        moments = _about_level(moments, level, dynamics.lag_sums)
+        level = [replace(term, value=torch.zeros_like(term.value)) for term in level]
+    others, is_damped = [*level, *map(replace, dynamics.extra)], isinstance(dynamics.head.link, Pole)
+    others = [term.held() if term.shared and (is_damped or not lags.shared) else term for term in others]
+    (_fit_pole if is_damped else _fit_stable)(moments, dynamics.head, lags, others, noise)
+
+
+def _about_level(moments: Moments, level: Sequence[Term], lag_sums: Sequence[float]) -> Moments:
     """The moments after subtracting the level from the output and from each lag."""
-    weights = torch.cat([term.value[:, :, 0] for term in level], -1)
-    sums = moments.new_tensor([1.0, *lag_sums])
-    drive = slice(len(sums), len(sums) + weights.shape[-1])
-    moments = moments.clone()
-    for view in (moments, moments.mT):
-        view[:, :, : len(sums)] -= sums[:, None] * (weights[..., None] * view[:, :, drive]).sum(
+    states, sums = len(moments.sums), moments.sums.clone()
+    weights = torch.cat([term.value[:, :, 0].expand(states, -1, -1) for term in level], -1)
+    weights, bias = weights[..., :-1], weights[..., -1:]
+    responses = sums.new_tensor([1.0, *lag_sums])
+    lagged, drive = slice(len(responses)), slice(len(responses), moments.constant)
+    # What is constant in the level moves the origin, and the rest moves the sums.
+    origin = moments.origin.expand(states, -1, -1).clone()
+    origin[..., lagged] -= responses * (bias + (weights * origin[..., drive]).sum(-1, keepdim=True))
+    for view in (sums, sums.mT) if weights.numel() else ():
+        view[:, :, lagged] -= responses[:, None] * (weights[..., None] * view[:, :, drive]).sum(
             2, keepdim=True
         )
-    return moments
+    return replace(moments, sums=sums, origin=origin)
 
 
-def _fit_stable(
-    moments: Tensor, head: Head, lags: Term, others: list[Term], precision: Tensor, seen: Tensor
-) -> None:
+def _fit_stable(moments: Moments, head: Head, lags: Term, others: list[Term], noise: Noise) -> None:
     """Take the optimum or, where it is unstable, the better of a shorter step and its poles drawn in.
 
     The objective is concave, so the shorter step never loses. Alone, it would stall at the edge of stability.
     """
-    old = lags.value
+    old, precision, is_coupled = lags.value, noise.precision(moments), len(head.shape) == 3
     regress(moments, [lags, *others], precision)
-    shape = head.shape if len(head.shape) == 3 else head.shape[1:]
+    shape = head.shape if is_coupled else head.shape[1:]
     start, best = old.reshape(-1, *shape), lags.value.reshape(-1, *shape)
     outside = ~head.link.allows(best)
     if outside.any():
@@ -91,15 +117,15 @@ def _fit_stable(
         powers = torch.arange(1, shape[-1] + 1, device=old.device)
         candidates, errors = [], []
         for path in (lambda share: start.lerp(goal, share), lambda share: goal * share**powers):
-            candidates.append(
-                best.index_put((outside,), _last_stable(head.link, path, goal)).reshape(old.shape)
-            )
+            stable = _last_stable(head.link, path, goal)
+            candidates.append(best.index_put((outside,), stable).reshape(old.shape))
             terms = [Term(candidates[-1]), *map(replace, others)]
             regress(moments, terms, precision)
-            error = (squared_residuals(moments, terms) * precision).sum(-1)
+            error = noise.weighted_squares(moments, residual_filter(terms))
+            error = error.sum(1, keepdim=True) if is_coupled else error
             errors.append(error.sum(0, keepdim=True) if lags.shared else error)
         lags.value = torch.where((errors[0] <= errors[1])[..., None, None], candidates[0], candidates[1])
-    lags.store(seen)
+    lags.store(moments.seen)
 
 
 def _last_stable(link: Link, path: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
@@ -111,25 +137,25 @@ def _last_stable(link: Link, path: Callable[[Tensor], Tensor], like: Tensor) -> 
     return path(share)
 
 
-def _double_pole(pole: Tensor) -> Tensor:
-    return torch.cat([2 * pole, -pole.square()], -1)
-
-
-def _fit_pole(
-    moments: Tensor, head: Head, lags: Term, others: list[Term], precision: Tensor, seen: Tensor
-) -> None:
+def _fit_pole(moments: Moments, head: Head, lags: Term, others: list[Term], noise: Noise) -> None:
     """The squared error is a quartic in the pole, so its minimum is at a root of a cubic, or at an end."""
-    terms = [lags, *others]
+    free = columns([lags, *others], [term for term in others if term.free])
     basis = residual_filter([Term(torch.zeros_like(lags.value)), *others])
     basis = torch.cat([basis, basis.new_zeros(*basis.shape[:2], 2, basis.shape[-1])], 2)
     basis[..., 1, 1] = basis[..., 2, 2] = 1
-    projected = basis @ moments
+    if moments.constant in free:
+        basis[..., moments.constant] = 0  # the best constant is put in below, whatever the origins are
+    else:
+        moments = moments.about_zero(free)
+        basis = moments.centred(basis)
+    projected = basis @ moments.sums
     form = projected @ basis.mT
     size = form.diagonal(0, -2, -1).sum(-1)
-    if free := columns(terms, [term for term in others if term.free]):
+    if free:
         cross = projected[..., free]
-        form = form - cross @ solve(moments[:, :, free][..., free], cross.mT)
+        form = form - cross @ solve(moments.sums[:, :, free][..., free], cross.mT)
     if lags.shared:
+        precision = noise.precision(moments)
         form, size = (form * precision[..., None]).sum(0, True), (size * precision[..., 0]).sum(0, True)
     # The residual is (1, -2 pole, pole^2) times (x[t], x[t-1], x[t-2]).
     c1, c2 = -4 * form[..., 0, 1], 4 * form[..., 1, 1] + 2 * form[..., 0, 2]
@@ -141,7 +167,7 @@ def _fit_pole(
     poles = torch.cat([old[None], inner.nan_to_num().clamp(*_POLE_RANGE)])
     errors = (((c4 * poles + c3) * poles + c2) * poles + c1) * poles
     errors[0] -= 1e-13 * size  # where the data cannot tell, stay
-    head.update(poles.gather(0, errors.argmin(0, keepdim=True))[0], seen)
+    head.update(poles.gather(0, errors.argmin(0, keepdim=True))[0], moments.seen)
 
 
 def _cubic_roots(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

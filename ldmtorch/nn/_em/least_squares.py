@@ -1,7 +1,6 @@
 """The M-step of a linear-Gaussian regression whose terms are per state, tied or frozen.
 
-Layout: `S` states (1 under a network) and `G` independent groups, each with `m` outputs that share their
-regressors. Moments `[S, G, P, P]` are sums of outer products of (outputs, regressors of each term in turn).
+The layout is that of `moments`. The variables are the outputs, and then the regressors of each term in turn.
 """
 
 from collections.abc import Sequence
@@ -10,10 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ldmtorch.nn._em.moments import Moments
 from ldmtorch.nn._layer.head import Head
-
-MIN_OCCUPANCY = 1e-6  # a state with less counts as unseen
-MIN_VARIANCE = 1e-14
 
 
 @dataclass
@@ -57,6 +54,10 @@ class Term:
             self.head.update(table, seen.reshape(len(seen), *self.head.shape))
 
 
+def terms_of(heads: Sequence[Head], groups: int, outputs: int, states: int) -> list[Term]:
+    return [term for head in heads for term in Term.of(head, groups, outputs, states)]
+
+
 def solve(matrix: Tensor, right: Tensor, scale: Tensor | None = None) -> Tensor:
     """`pinv(matrix) @ right` for positive semi-definite matrices, whatever the units of each regressor.
 
@@ -82,18 +83,6 @@ def residual_filter(terms: Sequence[Term]) -> Tensor:
     return torch.cat([part.expand(states, groups, outputs, -1) for part in parts], -1)
 
 
-def residual_moments(moments: Tensor, terms: Sequence[Term]) -> Tensor:
-    """The sums of the residuals' outer products, `[S, G, m, m]`."""
-    residual = residual_filter(terms)
-    return residual @ moments @ residual.mT
-
-
-def squared_residuals(moments: Tensor, terms: Sequence[Term]) -> Tensor:
-    """The sums of the squared residuals, `[S, G, m]`."""
-    residual = residual_filter(terms)
-    return (residual @ moments * residual).sum(-1)
-
-
 def columns(terms: Sequence[Term], chosen: Sequence[Term]) -> list[int]:
     """Where the regressors of the chosen terms lie in the moments."""
     found: list[int] = []
@@ -105,78 +94,47 @@ def columns(terms: Sequence[Term], chosen: Sequence[Term]) -> list[int]:
     return found
 
 
-def regress(moments: Tensor, terms: Sequence[Term], precision: Tensor) -> None:
+def regress(moments: Moments, terms: Sequence[Term], precision: Tensor) -> None:
     """Move the free terms jointly to their optimum, by the smallest step if there are several.
 
     `precision` `[S or 1, G, m]` weighs the states against each other in the tied terms.
     """
     own = [term for term in terms if term.free and term.size and not term.shared]
     shared = [term for term in terms if term.free and term.size and term.shared]
-    if own or shared:
-        slope = (residual_filter(terms) @ moments).mT
-        _step(moments, slope, (own, columns(terms, own)), (shared, columns(terms, shared)), precision)
+    if not (own or shared):
+        return
+    own_columns, shared_columns = columns(terms, own), columns(terms, shared)
+    # A regressor may keep its origin only if the constant term is free to make up for it.
+    if moments.constant not in own_columns:
+        moments = moments.about_zero(own_columns + shared_columns * (moments.constant not in shared_columns))
+    gram, slope = moments.sums, (moments.centred(residual_filter(terms)) @ moments.sums).mT
+    if moments.gain is not None:
+        gram, slope = (
+            gram * moments.gain[..., None] * moments.gain[..., None, :],
+            slope * moments.gain[..., None],
+        )
+    step = _step(gram, slope, own_columns, shared_columns, precision)
+    step[..., moments.constant] -= (step[..., : moments.constant] * moments.origin[:, :, None]).sum(-1)
+    for term in (*own, *shared):
+        term.value = term.value + step[: len(term.value), :, :, columns(terms, [term])]
 
 
-def _step(
-    moments: Tensor,
-    slope: Tensor,
-    per_state: tuple[list[Term], list[int]],
-    tied: tuple[list[Term], list[int]],
-    precision: Tensor,
-) -> None:
-    (own, o), (shared, t) = per_state, tied
-    outputs = slope.shape[-1]
-    link = moments[:, :, o][..., t]
-    solved = torch.cat([slope[:, :, o], link], -1)
+def _step(gram: Tensor, slope: Tensor, own: list[int], shared: list[int], precision: Tensor) -> Tensor:
+    """The change `[S, G, m, P]` in the weights that solves the normal equations."""
+    outputs, step = slope.shape[-1], torch.zeros_like(slope)
+    link = gram[:, :, own][..., shared]
+    solved = torch.cat([slope[:, :, own], link], -1)
     if own:
-        solved = solve(moments[:, :, o][..., o], solved)
-    step, coupling = solved[..., :outputs], solved[..., outputs:]
+        solved = solve(gram[:, :, own][..., own], solved)
+    alone, coupling = solved[..., :outputs], solved[..., outputs:]
     if shared:
         # Eliminate each state's own terms, and add up what remains of the normal equations.
-        gram, weight = moments[:, :, t][..., t], precision.expand(len(moments), -1, -1)
-        matrix = torch.einsum("sgm,sgpq->gmpq", weight, gram - link.mT @ coupling)
-        right = torch.einsum("sgm,sgpm->gmp", weight, slope[:, :, t] - link.mT @ step)
-        scale = torch.einsum("sgm,sgpp->gmp", weight, gram)
-        common = solve(matrix, right[..., None], scale)[None, ..., 0]
-        step = step - coupling @ common.mT
-        _move(shared, common)
-    if own:
-        _move(own, step.mT)
-
-
-def _move(terms: list[Term], step: Tensor) -> None:
-    for term, part in zip(terms, step.split([term.size for term in terms], -1), strict=True):
-        term.value = term.value + part
-
-
-def global_floor(totals: Tensor, fraction: float) -> Tensor:
-    """A fraction of each feature's variance, from its count, sum and sum of squares.
-
-    A constant feature has no variance, so its size stands in.
-    """
-    count, total, square = totals
-    count = count.clamp(min=MIN_OCCUPANCY)
-    power = square / count
-    variance = power - (total / count).square()
-    return (fraction * torch.where(variance > 1e-12 * power, variance, power.clamp(min=1))).clamp(
-        min=MIN_VARIANCE
-    )
-
-
-def fit_variance(head: Head, squares: Tensor, counts: Tensor, floor: Tensor) -> None:
-    """Set a head of variances, or their common factor under a network, from sums `[S, channels]`."""
-    counts = counts.expand_as(squares)
-    if head.source != "states":
-        squares, counts = squares.sum(0, keepdim=True), counts.sum(0, keepdim=True)
-    variance = torch.maximum(squares / counts.clamp(min=MIN_OCCUPANCY), floor)
-    head.update(variance.reshape(-1, *head.shape), (counts > MIN_OCCUPANCY).reshape(-1, *head.shape))
-
-
-def fit_covariance(head: Head, scatter: Tensor, counts: Tensor, floor: Tensor) -> None:
-    """Set a head of covariances from sums `[S, D, D]`, no smaller than `diag(floor)` in any direction."""
-    if head.tied:
-        scatter, counts = scatter.sum(0, keepdim=True), counts.sum(0, keepdim=True)
-    unit = floor.sqrt().outer(floor.sqrt())
-    sizes, axes = torch.linalg.eigh(scatter / counts.clamp(min=MIN_OCCUPANCY)[:, None, None] / unit)
-    sizes = torch.maximum(sizes, (1e-10 * sizes[:, -1:]).clamp(min=1))
-    head.update(axes * sizes[:, None] @ axes.mT * unit, counts > MIN_OCCUPANCY)
+        block, weight = gram[:, :, shared][..., shared], precision.expand(len(gram), -1, -1)
+        matrix = torch.einsum("sgm,sgpq->gmpq", weight, block - link.mT @ coupling)
+        right = torch.einsum("sgm,sgpm->gmp", weight, slope[:, :, shared] - link.mT @ alone)
+        scale = torch.einsum("sgm,sgpp->gmp", weight, block)
+        common = solve(matrix, right[..., None], scale)[None, ..., 0].mT
+        alone = alone - coupling @ common
+        step[:, :, shared] = common
+    step[:, :, own] = alone
+    return step.mT

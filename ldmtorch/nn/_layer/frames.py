@@ -1,16 +1,14 @@
-"""A batch as an E-step sees it: observations, and the states or features behind each frame."""
+"""A batch as an E-step sees it: observations, and the states behind each frame."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ldmtorch._backend.checks import has_values
 from ldmtorch._backend.options import check_range, describe, is_integer
-from ldmtorch.nn._layer.timing import Timing, checked_lengths, valid_frames
-
-if TYPE_CHECKING:
-    from ldmtorch.nn._layer.base import SequenceLayer
+from ldmtorch.nn._layer.timing import checked_lengths, valid_frames
 
 
 class Observations(NamedTuple):
@@ -26,43 +24,46 @@ class Observations(NamedTuple):
         return Observations(self.y[first:last], self.present[first:last], lengths)
 
 
+class Band(NamedTuple):
+    """The `states` `[B T, W]` that each frame may be in, and its float64 `weights` `[B T, W]` in them."""
+
+    states: Tensor
+    weights: Tensor
+
+    def within(self, used: Tensor) -> "Band":
+        """With no weight on the frames that have nothing `used`, `[B, T, 1 or D]`."""
+        return Band(self.states, self.weights * used.any(-1).reshape(-1, 1))
+
+    def occupancy(self, num_states: int) -> Tensor:
+        return self.weights.new_zeros(num_states).index_add_(0, self.states.flatten(), self.weights.flatten())
+
+
+def check_frames(y: Tensor, features: int, shape: tuple[int, ...] | None = None) -> None:
+    """Check that `y` is float `[*shape, features]`."""
+    fits = isinstance(y, Tensor) and y.is_floating_point() and y.shape[2:] == (features,)
+    if not fits or (shape is not None and y.shape[:2] != shape):
+        expected = ", ".join(map(str, (*(shape or "BT"), features)))
+        raise ValueError(f"y must be float [{expected}], got {describe(y)}")
+
+
 def observations(
-    layer: "SequenceLayer", y: Tensor, lengths: Tensor | None, mask: Tensor | None
+    y: Tensor, lengths: Tensor | None, mask: Tensor | None, features: int, dtype: torch.dtype
 ) -> Observations:
-    """Check `y` and `mask`, and clear the padding and whatever is masked."""
-    layer._observed(y)
+    """Check `y` and `mask` for a layer of that size and dtype, and clear whatever is padding or masked."""
+    check_frames(y, features)
     lengths = checked_lengths(lengths, y)
     present = valid_frames(lengths, y)[..., None]
     if mask is not None:
-        if (
-            not isinstance(mask, Tensor)
-            or mask.dtype != torch.bool
-            or mask.shape not in (y.shape, y.shape[:2])
-        ):
+        is_bool = isinstance(mask, Tensor) and mask.dtype == torch.bool
+        if not is_bool or mask.shape not in (y.shape, y.shape[:2]):
             raise ValueError(
                 f"mask must be bool {list(y.shape[:2])} or {list(y.shape)}, got {describe(mask)}"
             )
         present = present & (mask if mask.ndim == 3 else mask[..., None])
-    dtype = torch.float64 if torch.float64 in (y.dtype, layer._reference.dtype) else torch.float32
-    y = torch.where(present, y.to(dtype), 0)
-    if not y.sum().isfinite():
+    y = torch.where(present, y.to(torch.float64 if torch.float64 in (y.dtype, dtype) else torch.float32), 0)
+    if has_values(y) and not y.sum().isfinite():
         raise ValueError("y must be finite outside the padding and the mask, got NaN or infinity")
     return Observations(y, present, lengths)
-
-
-def aligned(
-    layer: "SequenceLayer",
-    context: Tensor,
-    y: Tensor,
-    lengths: Tensor | None,
-    durations: Tensor | None,
-    mask: Tensor | None,
-) -> tuple[Timing, Observations]:
-    """Check a context that gives each frame of `y` one row."""
-    layer._observed(y)
-    timing = layer._timing(context, lengths, durations, y.shape[1])
-    layer._observed(y, timing.shape)
-    return timing, observations(layer, y, timing.lengths, mask)
 
 
 def checked_band(states: Tensor, used: Tensor, num_states: int) -> Tensor:
@@ -74,50 +75,23 @@ def checked_band(states: Tensor, used: Tensor, num_states: int) -> Tensor:
     return states.flatten(0, 1)
 
 
-def occupied(
-    layer: "SequenceLayer",
-    context: Tensor,
-    y: Tensor,
-    lengths: Tensor | None,
-    durations: Tensor | None,
-    occupancies: Tensor | None,
-    mask: Tensor | None,
-) -> tuple[Tensor, Tensor, Observations]:
-    """The states `[B T, W]` of each frame with their float64 weights, from a hard or a soft alignment."""
-    num_states = layer._require_states("e_step with occupancies")
-    is_soft = (
-        isinstance(context, Tensor) and context.is_floating_point() and context.shape[2:] == (num_states,)
-    )
-    if occupancies is None and is_soft:
-        occupancies, context = context, torch.arange(num_states, device=context.device).expand_as(context)
-    if occupancies is None:
-        timing, data = aligned(layer, context, y, lengths, durations, mask)
-        return (
-            timing.spread(timing.context).reshape(-1, 1),
-            data.present.any(-1).reshape(-1, 1).double(),
-            data,
-        )
-    if durations is not None:
-        raise ValueError("give durations or occupancies, got both")
-    data = observations(layer, y, lengths, mask)
-    if (
-        not isinstance(occupancies, Tensor)
-        or occupancies.shape != context.shape
-        or context.shape[:2] != y.shape[:2]
-    ):
-        expected = f"[{len(y)}, {y.shape[1]}, W]"
-        raise ValueError(
-            f"states and occupancies must be {expected}, got {describe(context)}, {describe(occupancies)}"
-        )
-    if context.ndim == 2:
-        context, occupancies = context[..., None], occupancies[..., None]
+def hard_band(states: Tensor, data: Observations) -> Band:
+    """Each frame wholly in its own one of `states` `[B, T]`."""
+    return Band(states.reshape(-1, 1), data.present.any(-1).reshape(-1, 1).double())
+
+
+def soft_band(states: Tensor, occupancies: Tensor, data: Observations, num_states: int) -> Band:
+    """Check candidate states and their occupancies, both `[B, T, W]` or `[B, T]`."""
+    batch, frames = data.y.shape[:2]
+    fits = isinstance(occupancies, Tensor) and occupancies.shape == states.shape
+    if not fits or states.shape[:2] != (batch, frames):
+        found = f"{describe(states)}, {describe(occupancies)}"
+        raise ValueError(f"states and occupancies must be [{batch}, {frames}, W], got {found}")
+    if states.ndim == 2:
+        states, occupancies = states[..., None], occupancies[..., None]
     weights = torch.where(data.present.any(-1, keepdim=True), occupancies.double(), 0)
     if weights.numel() and not 0 <= weights.min() <= weights.max() < math.inf:
         raise ValueError(
             f"occupancies must be finite and not negative, got {weights.min():g} to {weights.max():g}"
         )
-    return checked_band(context, weights > 0, num_states), weights.flatten(0, 1), data
-
-
-def state_occupancy(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
-    return weights.new_zeros(num_states).index_add_(0, states.flatten(), weights.flatten())
+    return Band(checked_band(states, weights > 0, num_states), weights.flatten(0, 1))

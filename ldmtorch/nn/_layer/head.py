@@ -1,20 +1,31 @@
 """One named parameter of a layer, and how it depends on the context."""
 
 import math
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ldmtorch.nn._layer.links import Link
+from ldmtorch.nn._layer.links import Contractions, Link
 
 Source = Literal["features", "states", "tied"]
+
+
+class Encoded(NamedTuple):
+    """A value as a head stores it."""
+
+    raw: Tensor
+    correction: Tensor | None = None
 
 
 class Head(nn.Module):
     """`link(weight @ features + bias)`, `link(weight[state])` or, when tied, `link(bias)`.
 
+    A tied matrix filter has a `correction` too, added to the link's output. It is 0 unless `assign` or
+    `m_step` has chosen a filter that the link cannot give.
+
     Args:
+        name: the parameter's name in its layer.
         start: the initial value, which also gives the shape.
         link: maps unconstrained numbers to valid values.
         source: what the value depends on.
@@ -25,9 +36,11 @@ class Head(nn.Module):
 
     weight: nn.Parameter
     bias: nn.Parameter
+    correction: Tensor
 
     def __init__(
         self,
+        name: str,
         start: Tensor,
         link: Link,
         source: Source,
@@ -39,16 +52,36 @@ class Head(nn.Module):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__()
+        self.name = name
         self.link, self.source, self.gain, self.spread = link, source, gain, spread
         self.shape = tuple(start.shape)
         self._start = start
-        weight_shape = {"features": (start.numel(), size), "states": (size, *self.shape), "tied": None}[
-            source
-        ]
-        for name, shape in (("weight", weight_shape), ("bias", None if source == "states" else self.shape)):
+        weights = {"features": (start.numel(), size), "states": (size, *self.shape), "tied": None}
+        for part, shape in (
+            ("weight", weights[source]),
+            ("bias", None if source == "states" else self.shape),
+        ):
             empty = None if shape is None else nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-            self.register_parameter(name, empty)
+            self.register_parameter(part, empty)
+        self._add_correction()
         self.reset_parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._add_correction()
+
+    def _add_correction(self) -> None:
+        if self.tied and isinstance(self.link, Contractions) and not self._is_corrected:
+            self.register_buffer("correction", torch.zeros_like(self.bias))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self._is_corrected and f"{prefix}bias" in state_dict:
+            state_dict.setdefault(f"{prefix}correction", torch.zeros_like(state_dict[f"{prefix}bias"]))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @property
+    def _is_corrected(self) -> bool:
+        return "correction" in self._buffers
 
     @property
     def tied(self) -> bool:
@@ -67,15 +100,49 @@ class Head(nn.Module):
     def reset_parameters(self) -> None:
         with torch.device("cpu"):
             raw = self.link.inverse(self._start.double())
-            self.stored.copy_(raw + self.spread * torch.randn(self.shape) if self.spread else raw)
+            raw = raw + self.spread * torch.randn(self.shape) if self.spread else raw
+        self.set(Encoded(raw))
         if self.source == "features":
             bound = self.gain / math.sqrt(self.weight.shape[1])
             self.weight.uniform_(-bound, bound)
 
+    def value(self, raw: Tensor) -> Tensor:
+        """The value that unconstrained numbers stand for."""
+        return self.link(raw) + self.correction if self._is_corrected else self.link(raw)
+
     def table(self) -> Tensor:
         """The values in float64, without gradient: `[S, ...]`, or `[1, ...]` when tied."""
         raw = self.stored.detach().double()
-        return self.link(raw if self.source == "states" else raw[None])
+        return self.value(raw if self.source == "states" else raw[None])
+
+    def encoded(self, value: Tensor | float) -> Encoded:
+        """What to `set` for a user's `value`. It is worked out on the CPU, which always has float64."""
+        try:
+            value = torch.as_tensor(
+                value, dtype=None if isinstance(value, Tensor) else torch.float64, device="cpu"
+            )
+        except (TypeError, ValueError):
+            raise ValueError(f"{self.name} must be a number or a tensor, got {value!r}") from None
+        try:
+            value = value.double().expand(self.stored.shape)
+        except RuntimeError:
+            shape = list(self.stored.shape)
+            raise ValueError(f"{self.name} must broadcast to {shape}, got {list(value.shape)}") from None
+        numbers = self._encode(value)
+        found = self.link(numbers.raw) if numbers.correction is None else numbers.correction
+        slack = 1e-5 * (value.abs() + value.abs().mean()) + 1e-9 * (value == 0)
+        if not (((found - value).abs() <= slack) & found.to(self.stored.dtype).isfinite()).all():
+            raise ValueError(self._refusal(value, "got"))
+        return numbers
+
+    def set(self, numbers: Encoded) -> None:
+        """Hold `numbers`, whatever the features are."""
+        self.stored.copy_(numbers.raw.to(self.stored.dtype))
+        if self.source == "features":
+            self.weight.zero_()
+        if self._is_corrected:
+            correction = torch.zeros_like(numbers.raw) if numbers.correction is None else numbers.correction
+            self.correction.copy_(correction.to(self.stored.dtype))
 
     @torch.no_grad()
     def update(self, table: Tensor, seen: Tensor) -> None:
@@ -85,7 +152,27 @@ class Head(nn.Module):
         if self.source != "states":
             table, seen = table[0], seen.any(0)
         seen = seen.reshape(*seen.shape, *[1] * (table.ndim - seen.ndim))
-        self.stored.copy_(torch.where(seen, self.link.inverse(table).to(self.stored.dtype), self.stored))
+        if self._is_corrected:
+            if seen.any():
+                self.set(self._encode(torch.where(seen, table, self.table()[0])))
+            return
+        raw = self.link.inverse(table).to(self.stored.dtype)
+        if (refused := seen & ~raw.isfinite()).any():
+            raise ValueError(f"{self._refusal(table[refused], 'but EM found')}. Standardise the data")
+        self.stored.copy_(torch.where(seen, raw, self.stored))
+
+    def _encode(self, value: Tensor) -> Encoded:
+        raw = self.link.inverse(value)
+        if self._is_corrected and not raw.isfinite().all():
+            return Encoded(torch.zeros_like(value), value)
+        return Encoded(raw)
+
+    def _refusal(self, value: Tensor, verb: str) -> str:
+        domain = "finite" if self._is_corrected else self.link.domain
+        where = " while it follows a network and is not tied" if self.source == "features" else ""
+        low, high = value.min(), value.max()
+        found = f"{low:g}" if low == high else f"values from {low:g} to {high:g}"
+        return f"{self.name} must be {domain}{where}, {verb} {found}"
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, source={self.source!r}"

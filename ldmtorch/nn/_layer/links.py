@@ -1,13 +1,25 @@
 """Maps from unconstrained numbers to valid parameters, and back."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from ldmtorch._backend import onnx_loops
+from ldmtorch._backend.checks import widest_dtype
+
 MAX_RADIUS = 0.9995  # a double pole here is still stable once its coefficients are rounded to float32
+FREE_LOG_VARIANCE = 80.0  # the limit for variances that follow no network: float32 reaches e^88
+_SATURATED = 20.0  # from here on, tanh is 1 in float64
 
 
 class Link:
     """The identity. A subclass maps any real input, however large, to a valid value."""
+
+    @property
+    def domain(self) -> str:
+        """The values that it can give, for messages."""
+        return "finite"
 
     def __call__(self, raw: Tensor) -> Tensor:
         return raw
@@ -32,11 +44,16 @@ class Positive(Link):
     def __init__(self, limit: float) -> None:
         self.limit = limit
 
+    @property
+    def domain(self) -> str:
+        return f"between {math.exp(-self.limit):.2g} and {math.exp(self.limit):.2g}"
+
     def __call__(self, raw: Tensor) -> Tensor:
         return raw.clamp(-self.limit, self.limit).exp()
 
     def inverse(self, value: Tensor) -> Tensor:
-        return value.log()
+        raw = value.log()
+        return torch.where(raw.abs() <= self.limit + 1e-6, raw, torch.nan)
 
 
 class Bounded(Link):
@@ -44,6 +61,10 @@ class Bounded(Link):
 
     def __init__(self, limit: float) -> None:
         self.limit = limit
+
+    @property
+    def domain(self) -> str:
+        return f"between {-self.limit:g} and {self.limit:g}"
 
     def __call__(self, raw: Tensor) -> Tensor:
         return self.limit * (raw / self.limit).tanh()
@@ -54,6 +75,8 @@ class Bounded(Link):
 
 class Pole(Link):
     """A real pole between 0 and `MAX_RADIUS`."""
+
+    domain = f"between 0 and {MAX_RADIUS}"
 
     def __call__(self, raw: Tensor) -> Tensor:
         return MAX_RADIUS * raw.sigmoid()
@@ -67,16 +90,25 @@ def reflection_coefficients(coefficients: Tensor) -> Tensor:
     reflections = coefficients.clone()
     for order in range(coefficients.shape[-1] - 1, 0, -1):
         last, rest = reflections[..., order, None], reflections[..., :order]
-        reflections[..., :order] = (rest + last * rest.flip(-1)) / (1 - last**2)
+        # With its poles on the unit circle a filter is its own mirror image, and either half will do.
+        on_circle = (last.abs() - 1).abs() < 1e-12
+        reflections[..., :order] = torch.where(
+            on_circle, rest / 2, (rest + last * rest.flip(-1)) / (1 - last**2)
+        )
     return reflections
 
 
 class Reflections(Link):
     """Any stable filter `[..., K]`, from its reflection coefficients by Levinson's recursion."""
 
+    domain = f"a stable filter, with reflection coefficients up to {MAX_RADIUS} in size"
+
+    def _reflections(self, raw: Tensor) -> Tensor:
+        return MAX_RADIUS * raw.tanh()
+
     def __call__(self, raw: Tensor) -> Tensor:
         taps: list[Tensor] = []
-        for reflection in (MAX_RADIUS * raw.tanh()).unbind(-1):
+        for reflection in self._reflections(raw).unbind(-1):
             taps = [tap - reflection * mirrored for tap, mirrored in zip(taps, taps[::-1], strict=True)]
             taps.append(reflection)
         return torch.stack(taps, -1) if taps else raw
@@ -86,6 +118,22 @@ class Reflections(Link):
 
     def allows(self, filters: Tensor) -> Tensor:
         return (reflection_coefficients(filters).abs() < MAX_RADIUS).all(-1)
+
+
+class UnitRoots(Reflections):
+    """The same filters and, where tanh has saturated, also those with poles as far out as the unit circle."""
+
+    domain = "a filter with no pole outside the unit circle"
+
+    def _reflections(self, raw: Tensor) -> Tensor:
+        beyond = (raw - raw.clamp(-_SATURATED, _SATURATED)).clamp(-1, 1)
+        return super()._reflections(raw) + (1 - MAX_RADIUS) * beyond
+
+    def inverse(self, value: Tensor) -> Tensor:
+        reflections = reflection_coefficients(value)
+        size = torch.where(reflections.abs() <= 1 + 1e-6, reflections.abs().clamp(max=1), torch.nan)
+        beyond = (_SATURATED + (size - MAX_RADIUS) / (1 - MAX_RADIUS)).copysign(reflections)
+        return torch.where(size <= MAX_RADIUS, _atanh(reflections / MAX_RADIUS), beyond)
 
 
 def spectral_radius(filters: Tensor) -> Tensor:
@@ -106,6 +154,8 @@ class StableMatrices(Link):
 class Summable(Link):
     """Weights of windows whose absolute sums are `sizes`, scaled so that each output's gain is under 1."""
 
+    domain = f"small enough for the absolute weights on past frames to add up to at most {MAX_RADIUS}"
+
     def __init__(self, sizes: list[float], full: bool) -> None:
         self.sizes = sizes
         self.dims = (-2, -1) if full else (-1,)
@@ -120,18 +170,19 @@ class Summable(Link):
         return torch.where(self._gain(value) <= MAX_RADIUS, value, torch.nan)
 
     def allows(self, filters: Tensor) -> Tensor:
-        return self._gain(filters).flatten() < MAX_RADIUS
+        return (self._gain(filters) < MAX_RADIUS).flatten(1).all(1)
 
 
-class Contractions(Link):
+class Contractions(StableMatrices):
     """A stable matrix filter `[..., n, n, K]`: K first-order filters in series, each of norm under 1."""
 
+    domain = f"a matrix of norm under {MAX_RADIUS} on the first lag, and zero on the others"
+
     def __call__(self, raw: Tensor) -> Tensor:
-        free = raw.movedim(-1, 0).clamp(-1e3, 1e3).double()
+        free = raw.movedim(-1, 0).clamp(-1e3, 1e3).to(widest_dtype(raw))
         identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
-        scale = torch.linalg.cholesky_ex(identity + free @ free.mT).L
         taps: list[Tensor] = []
-        for factor in MAX_RADIUS * torch.linalg.solve_triangular(scale, free, upper=False):
+        for factor in MAX_RADIUS * onnx_loops.whiten(identity + free @ free.mT, free):
             delayed = [factor, *(-factor @ tap for tap in taps)]
             taps = [tap + extra for tap, extra in zip(taps, delayed, strict=False)] + delayed[-1:]
         return torch.stack(taps, -1).to(raw.dtype)
@@ -156,6 +207,11 @@ class Covariance(Link):
         self.variance = Positive(limit)
         self.margin = margin
 
+    @property
+    def domain(self) -> str:
+        least = f", no eigenvalue of its correlations under {self.margin:g}" * (self.margin > 0)
+        return f"symmetric and positive definite, with variances {self.variance.domain}{least}"
+
     def __call__(self, raw: Tensor) -> Tensor:
         identity = torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
         factor = raw.tril(-1) + identity
@@ -169,5 +225,7 @@ class Covariance(Link):
         variance = value.diagonal(0, -2, -1)
         correlation = value / (variance[..., :, None] * variance[..., None, :]).sqrt()
         factor, failed = torch.linalg.cholesky_ex(correlation - self.margin * identity)
-        raw = (factor / factor.diagonal(0, -2, -1)[..., None]).tril(-1) + variance.log().diag_embed()
+        raw = (factor / factor.diagonal(0, -2, -1)[..., None]).tril(-1) + self.variance.inverse(
+            variance
+        ).diag_embed()
         return torch.where(failed[..., None, None] > 0, torch.nan, raw)

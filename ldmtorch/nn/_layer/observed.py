@@ -1,21 +1,20 @@
 """What the layers with no latent state share: EM from soft alignments, and scores for aligning."""
 
-from types import ModuleType
-
 import torch
 from torch import Tensor
 
-from ldmtorch.nn._layer.base import SequenceLayer
-from ldmtorch.nn._layer.frames import aligned, checked_band, observations, occupied
+from ldmtorch.nn._layer.estimated import EstimatedLayer, in_float64
+from ldmtorch.nn._layer.frames import Band, Observations, checked_band, soft_band
 from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._layer.timing import Timing
 
 
-class ObservedLayer(SequenceLayer):
-    """A layer whose statistics are sums over frames. A subclass names the module that holds its formulas."""
+class ObservedLayer(EstimatedLayer):
+    """A layer whose statistics are sums over frames."""
 
-    _em: ModuleType
+    framewise = True
 
-    @torch.no_grad()
+    @in_float64()
     def e_step(
         self,
         context: Tensor,
@@ -33,26 +32,47 @@ class ObservedLayer(SequenceLayer):
                 states of each frame, long `[B, T, W]`, or else occupancies of all states, float `[B, T, S]`.
             y: `[B, T, D]`.
             occupancies: the weight of each candidate, `[B, T, W]`. They also weigh `log_likelihood`.
-            mask: bool `[B, T]` or `[B, T, D]`. Where False, `y` is not counted. To an AR-HMM it reads as 0
-                in the past; in a trajectory HMM, a window that touches it has no weight.
+            mask: bool `[B, T]` or `[B, T, D]`, True where `y` is observed. An AR-HMM counts the values whose
+                past was observed too. In a trajectory HMM, a window that touches a gap has no weight.
         """
-        if self.num_states is None and occupancies is None:
-            return self._em.network_statistics(self, *aligned(self, context, y, lengths, durations, mask))
-        alignment = occupied(self, context, y, lengths, durations, occupancies, mask)
-        return self._em.state_statistics(self, *alignment, self._require_states("e_step"))
+        is_soft = isinstance(context, Tensor) and context.is_floating_point() and context.ndim == 3
+        if occupancies is None and is_soft and context.shape[2] == self.num_states:
+            occupancies = context
+            context = torch.arange(context.shape[2], device=context.device).expand_as(context)
+        if occupancies is None:
+            return self._aligned_statistics(*self._aligned(context, y, lengths, durations, mask))
+        count = self._require_states("e_step with occupancies")
+        self._require_framewise("e_step with occupancies")
+        if durations is not None:
+            raise ValueError("give durations or occupancies, got both")
+        data = self._observations(y, lengths, mask)
+        return self._band_statistics(soft_band(context, occupancies, data, count), data)
 
-    def _maximize(self, stats: Statistics) -> None:
-        self._em.maximize(self, stats)
-
-    @torch.no_grad()
+    @in_float64()
     def state_log_prob(
         self, states: Tensor, y: Tensor, lengths: Tensor | None = None, *, mask: Tensor | None = None
     ) -> Tensor:
         """The log density of each frame under each of several states.
 
         An AR-HMM gives that of the frame given its past, and a trajectory HMM that of its windowed features.
-        `states` is long `[B, T, W]`. The result has that shape, is float64 and carries no gradient.
+        `states` is long `[B, T, W]`. The result has that shape, is float64 and carries no gradient. What
+        `e_step` would not count under `mask` scores 0.
         """
-        count, data = self._require_states("state_log_prob"), observations(self, y, lengths, mask)
+        count, data = self._require_states("state_log_prob"), self._observations(y, lengths, mask)
+        self._require_framewise("state_log_prob")
         band = checked_band(states, data.present.any(-1, keepdim=True), count)
-        return self._em.state_log_prob(self, band, data, count).reshape(states.shape)
+        return self._state_log_prob(band, data).reshape(states.shape)
+
+    def _require_framewise(self, method: str) -> None:
+        if not self.framewise:
+            raise ValueError(f"{method} needs a layer with restart=False, got restart=True")
+
+    def _aligned_statistics(self, timing: Timing, data: Observations) -> Statistics:
+        raise NotImplementedError
+
+    def _band_statistics(self, band: Band, data: Observations) -> Statistics:
+        raise NotImplementedError
+
+    def _state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
+        """`[B T, W]`, like `states`."""
+        raise NotImplementedError

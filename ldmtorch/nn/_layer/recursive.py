@@ -1,36 +1,27 @@
-"""Layers whose mean is a causal linear recursion, and which can therefore stream."""
+"""Layers whose mean is a causal linear recursion, so that they can stream and carry on from a state."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ldmtorch import ops
-from ldmtorch.nn._layer.base import SequenceLayer
-from ldmtorch.nn._layer.timing import Timing
+from ldmtorch._backend.options import describe
+from ldmtorch.distributions import SequenceDistribution, SequenceState
+from ldmtorch.nn._layer.estimated import EstimatedLayer
+from ldmtorch.nn._layer.restarts import frame_ages, restart_weight, restarted_taps
+from ldmtorch.nn._layer.timing import Timing, last_frames
+from ldmtorch.ops._kalman.damped import damped_transition
 
 Chunk = Tensor | tuple[Tensor, Tensor]
+# All that a layer needs from the frames before, besides their values: small tensors `[B, ...]` by name.
+Carried = dict[str, Tensor]
+Distribution = TypeVar("Distribution", bound=SequenceDistribution)
 
 
-@dataclass
-class Carry:
-    """All that one chunk of a stream leaves to the next."""
-
-    history: Tensor | None = None  # [B, K, n], most recent first
-    growth: Tensor | None = None
-    frames: Tensor | int = 0  # [B, 1, 1]: how many have gone by
-    age: Tensor | None = None  # [B]: of the last frame in its segment, up to 2; -1 before any frame
-    state: Tensor | None = None  # [B]: the last frame's state id
-
-
-def last_frames(before: Tensor, values: Tensor, lengths: Tensor | None) -> Tensor:
-    """The `K` latest of `before` `[B, K, ...]` and then `values` `[B, T, ...]`, most recent first."""
-    batch, count = before.shape[:2]
-    ends = torch.full((batch,), values.shape[1], device=values.device) if lengths is None else lengths
-    index = ends[:, None] + torch.arange(count - 1, -1, -1, device=values.device)
-    return torch.cat([before.flip(1), values], 1)[torch.arange(batch, device=values.device)[:, None], index]
+def resumed(state: SequenceState | None) -> dict:
+    return {} if state is None else {"state": state}
 
 
 def leak(coefficients: Tensor) -> Tensor:
@@ -41,39 +32,115 @@ def leak(coefficients: Tensor) -> Tensor:
     return remainder
 
 
-class RecursiveLayer(SequenceLayer):
-    """The part of the AR-HMM and the LDMs that runs the recursion chunk by chunk."""
+class Recursion(NamedTuple):
+    """`x[t] = sum_k coefficients[t, ..., k] x[t-1-k] + bias[t] + N(0, variance[t])`.
 
-    def _limited(self, coefficients: Tensor, lengths: Tensor | None, carry: Carry | None) -> Tensor:
-        if not self.options["limit_growth"] or coefficients.shape[-1] == 0:
-            return coefficients
-        form: Any = {3: "critically_damped", 4: "diagonal", 5: "full"}[coefficients.ndim]
-        before = None if carry is None else carry.growth
-        coefficients, _, growth = ops.limit_growth(coefficients, lengths, transition=form, state=before)
-        if carry is not None:
-            carry.growth = growth
-        return coefficients
+    Under the transition "critically_damped", `coefficients` are the double poles and `bias` the targets.
+    `limited` `[B, T, n]` is where the growth limit acted.
+    """
 
-    def _advance(self, coefficients: Tensor, bias: Tensor, lengths: Tensor | None, carry: Carry) -> Tensor:
-        """Run the recursion over a chunk, from where the last one ended. It also takes poles and targets."""
-        if coefficients.shape[-1] == 0:
+    transition: Literal["diagonal", "full", "critically_damped"]
+    coefficients: Tensor
+    bias: Tensor
+    variance: Tensor
+    limited: Tensor | None = None
+
+    def with_taps(self) -> "Recursion":
+        """The same recursion, with a coefficient for each lag."""
+        if self.transition != "critically_damped":
+            return self
+        taps = damped_transition(self.coefficients, self.coefficients, None)[0].to(self.bias.dtype)
+        # The bias is taken from the rounded coefficients, so that the state settles on the target exactly.
+        return Recursion("diagonal", taps, leak(taps) * self.bias, self.variance, self.limited)
+
+
+class RecursiveLayer(EstimatedLayer):
+    """What the AR-HMM and the LDMs share: restarts, the growth limit, states and streams."""
+
+    causal = True
+    order: int
+
+    def _check_rho(self, rho: float | None) -> None:
+        if rho is not None and not self.restart:
+            raise ValueError(f"rho needs a layer with restart=True, got rho={rho!r} and restart=False")
+        if rho is not None and not 0 <= rho <= 1:
+            raise ValueError(f"rho must be between 0 and 1, got {rho!r}")
+
+    def _carried(self, state: SequenceState | None, timing: Timing) -> Carried:
+        """Check that `state` comes from a layer like this one, and copy what it carries."""
+        if state is None:
+            return {}
+        if not isinstance(state, SequenceState):
+            raise ValueError(f"state must come from final_state, got {describe(state)}")
+        if state.owner != self._owner:
+            raise ValueError(f"state must come from {self._owner}, got one from {state.owner or state.model}")
+        if state.mean.shape[0] != timing.shape[0]:
+            raise ValueError(f"state must hold {timing.shape[0]} sequences, got {state.mean.shape[0]}")
+        return dict(state.carried)
+
+    @property
+    def _owner(self) -> str:
+        return f"{self._layout} with restart" if self.restart else self._layout
+
+    def _handed_on(self, distribution: Distribution, recursion: Recursion, carried: Carried) -> Distribution:
+        return distribution.hand_on(self._owner, carried, growth_limited=recursion.limited)
+
+    def _ages(self, timing: Timing) -> Tensor:
+        """`[B, T]`: the frames since the last fresh start, as far as they matter."""
+        return frame_ages(timing, self.order, self.restart, {}).age
+
+    def _restarted(
+        self,
+        recursion: Recursion,
+        timing: Timing,
+        values: dict[str, Tensor],
+        rho: float | None,
+        carried: Carried,
+    ) -> Recursion:
+        """The recursion with its fresh starts written into it."""
+        transition, taps, bias, variance, _ = recursion.with_taps()
+        ages = frame_ages(timing, self.order, self.restart, carried)
+        age, weight = ages.age[..., None], restart_weight(ages, rho, bias)
+        bias = torch.where(age == 0, weight * values["initial_mean"], bias)
+        if "initial_velocity" in values:
+            bias = bias + (age == 1) * weight * values["initial_velocity"]
+        share = (age == 0) * weight
+        share = share.reshape(*share.shape, *[1] * (variance.ndim - 3))
+        variance = (1 - share) * variance + share * values["initial_variance"]
+        return Recursion(
+            transition, restarted_taps(taps, ages.age, weight, transition == "full"), bias, variance
+        )
+
+    def _limited(self, recursion: Recursion, lengths: Tensor | None, carried: Carried) -> Recursion:
+        if not self.options["limit_growth"] or self.order == 0:
+            return recursion
+        transition, coefficients, bias, variance, _ = recursion
+        coefficients, limited, carried["growth"] = ops.limit_growth(
+            coefficients, lengths, transition=transition, state=carried.get("growth")
+        )
+        return Recursion(transition, coefficients, bias, variance, limited)
+
+    def _advance(self, recursion: Recursion, lengths: Tensor | None, carried: Carried) -> Tensor:
+        """Run the recursion's mean over a chunk, from where the last one ended."""
+        transition, coefficients, bias, _, _ = recursion
+        if self.order == 0:
             return bias
-        is_damped = coefficients.ndim == 3
-        if carry.history is None:
-            carry.history = bias.new_zeros(
-                len(bias), 2 if is_damped else coefficients.shape[-1], bias.shape[-1]
-            )
-        if is_damped:
-            path = ops.damped_recursion(coefficients, bias, lengths, initial=carry.history)
+        history = carried.get("history")
+        if history is None:
+            history = bias.new_zeros(len(bias), self.order, bias.shape[-1])
+        if transition == "critically_damped":
+            path = ops.damped_recursion(coefficients, bias, lengths, initial=history)
         else:
-            full = coefficients.ndim == 5
-            path = ops.linear_recursion(coefficients, bias, lengths, initial=carry.history, full=full)
-        carry.history = last_frames(carry.history, path, lengths)
+            path = ops.linear_recursion(
+                coefficients, bias, lengths, initial=history, full=transition == "full"
+            )
+        carried["history"] = last_frames(history, path, lengths)
         return path
 
     @torch.no_grad()
-    def _stream(self, chunks: Iterable[Chunk], mean: Callable[[Timing, Carry], Tensor]) -> Iterator[Tensor]:
-        carry, batch = Carry(), None
+    def _stream(self, chunks: Iterable[Chunk], mean: Callable[[Timing, Carried], Tensor]) -> Iterator[Tensor]:
+        carried: Carried = {}
+        batch = None
         for chunk in chunks:
             context, durations = (chunk, None) if isinstance(chunk, Tensor) else chunk
             timing = self._timing(context, None, durations)
@@ -83,4 +150,4 @@ class RecursiveLayer(SequenceLayer):
             if timing.shape[1] == 0:
                 yield self._reference.new_zeros(batch, 0, self.out_features)
             else:
-                yield torch.where(timing.valid[..., None], mean(timing, carry), 0)
+                yield torch.where(timing.valid[..., None], mean(timing, carried), 0)

@@ -1,17 +1,17 @@
 """The linear dynamical layers (Singh 2017): general first and second order, and critically damped."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from ldmtorch._backend.options import check_choice
-from ldmtorch.nn._layer.links import Contractions, Link, Pole, Reflections, StableMatrices
-from ldmtorch.nn._layer.recursive import leak
-from ldmtorch.nn._ldm.latent import LatentLayer
+from ldmtorch.nn._layer.links import Contractions, Link, Pole, Reflections, StableMatrices, UnitRoots
+from ldmtorch.nn._layer.recursive import Recursion, leak
+from ldmtorch.nn._ldm.estimated import EstimatedLDM
 
 
-class CriticallyDampedLDM(LatentLayer):
+class CriticallyDampedLDM(EstimatedLDM):
     """Hidden channels that glide towards their targets like critically damped springs, seen through noise.
 
         x[t] = 2 phi[t] x[t-1] - phi[t]^2 x[t-2] + (1 - phi[t])^2 target[t] + N(0, state_variance[t])
@@ -29,8 +29,9 @@ class CriticallyDampedLDM(LatentLayer):
             `target + slope / 2` at its end. The layer then needs `durations`.
         tied: names of the parameters that do not depend on the context. By default none, or with
             `latent_features`, `"loading"`, `"offset"` and `"noise_variance"`.
+        fixed: values by name, such as `{"state_variance": 1.0}`. Those parameters are tied and frozen.
         variance_floor: the least variance that `m_step` gives, as a fraction of the global variance.
-        limit_growth: drop a frame's coefficients if they would amplify noise a million times.
+        limit_growth: drop a frame's coefficients where the recursion would diverge.
 
     Example:
         >>> layer = CriticallyDampedLDM(in_features=8, out_features=3)
@@ -51,6 +52,7 @@ class CriticallyDampedLDM(LatentLayer):
         initial_state: bool = False,
         ramp: bool = False,
         tied: Sequence[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
         variance_floor: float = 1e-4,
         limit_growth: bool = True,
         device: torch.device | str | None = None,
@@ -62,6 +64,7 @@ class CriticallyDampedLDM(LatentLayer):
             "initial_state": initial_state,
             "ramp": ramp,
             "tied": tied,
+            "fixed": fixed,
             "variance_floor": variance_floor,
             "limit_growth": limit_growth,
         }
@@ -71,20 +74,18 @@ class CriticallyDampedLDM(LatentLayer):
         self.target = self._head("target", zeros, Link(), gain=1.0)
         self._add_shared_heads()
 
-    def _dynamics(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        near, far = 2 * values["phi"], -values["phi"].square()
-        # (1 - phi)^2, taken from the rounded coefficients so that the state settles on the target exactly.
-        return torch.stack([near, far], -1), (1 - near - far) * values["target"]
+    def _dynamics(self, values: dict[str, Tensor]) -> Recursion:
+        return Recursion("critically_damped", values["phi"], values["target"], values["state_variance"])
 
 
-class LDM(LatentLayer):
+class LDM(EstimatedLDM):
     """A hidden autoregressive process of first or second order, seen through noise.
 
         x[t] = sum_k coefficients[t, ..., k] x[t-1-k] + bias[t] + N(0, state_variance[t])
         y[t] = loading[t] @ x[t] + offset[t] + N(0, noise_variance[t])
 
-    The spectral radius stays under 1. Under a network, with a diagonal transition, `bias` is given as the
-    level at which the state settles.
+    EM and networks keep the spectral radius under 1, and `assign` can set unit roots. Under a network, with
+    a diagonal transition, `bias` is given as the level at which the state settles.
 
     Args:
         order: 1 or 2.
@@ -112,6 +113,7 @@ class LDM(LatentLayer):
         initial_state: bool = False,
         ramp: bool = False,
         tied: Sequence[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
         variance_floor: float = 1e-4,
         limit_growth: bool = True,
         device: torch.device | str | None = None,
@@ -127,6 +129,7 @@ class LDM(LatentLayer):
             "initial_state": initial_state,
             "ramp": ramp,
             "tied": tied,
+            "fixed": fixed,
             "variance_floor": variance_floor,
             "limit_growth": limit_growth,
         }
@@ -136,15 +139,14 @@ class LDM(LatentLayer):
             start = ones.diag()[..., None] * ones.new_tensor([0.7, 0.0][:order])
             link: Link = Contractions() if self.num_states is None else StableMatrices()
         else:
-            start, link = (
-                ones[:, None] * ones.new_tensor([0.7] if order == 1 else [1.0, -0.25]),
-                Reflections(),
-            )
+            start = ones[:, None] * ones.new_tensor([0.7] if order == 1 else [1.0, -0.25])
+            link = Reflections() if self._source("coefficients") == "features" else UnitRoots()
         self._settles = self.num_states is None and not self.full
         self.coefficients = self._head("coefficients", start, link)
         self.bias = self._head("bias", 0 * ones, Link(), gain=1.0)
         self._add_shared_heads()
 
-    def _dynamics(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    def _dynamics(self, values: dict[str, Tensor]) -> Recursion:
         coefficients, bias = values["coefficients"], values["bias"]
-        return coefficients, bias * leak(coefficients) if self._settles else bias
+        bias = bias * leak(coefficients) if self._settles else bias
+        return Recursion("full" if self.full else "diagonal", coefficients, bias, values["state_variance"])

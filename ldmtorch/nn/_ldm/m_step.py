@@ -1,68 +1,74 @@
 """The M-step of the LDM layers, from the moments of `e_step`."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from ldmtorch.nn._em.dynamics import fit_dynamics
-from ldmtorch.nn._em.gaussian import fit_gaussian, terms_of
-from ldmtorch.nn._em.least_squares import MIN_VARIANCE, global_floor
-from ldmtorch.nn._em.readout import fit_noise
+from ldmtorch.nn._em.dynamics import Dynamics, fit_dynamics
+from ldmtorch.nn._em.floors import feature_floor, spread_floor, trend_factor
+from ldmtorch.nn._em.gaussian import fit_gaussian
+from ldmtorch.nn._em.least_squares import Term, terms_of
+from ldmtorch.nn._em.moments import Moments, origin_of
+from ldmtorch.nn._em.variances import Noise
+from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._ldm.model import LatentModel
 
-if TYPE_CHECKING:
-    from ldmtorch.nn._ldm.latent import LatentLayer
+
+def maximize(model: LatentModel, stats: Statistics, prior_frames: float) -> None:
+    floor = feature_floor(model.variance_floor, stats)
+    hidden_floor = _hidden_floor(model, stats) if model.has_loading else floor
+    _fit_recursion(model, stats, Noise(model.heads["state_variance"], hidden_floor), prior_frames)
+    if model.has_initial:
+        terms = terms_of([model.heads["initial_mean"]], model.channels, 1, model.num_states or 1)
+        noise = Noise(model.heads["initial_variance"], hidden_floor)
+        fit_gaussian(Moments.of(stats, "initial"), terms, noise, prior_frames)
+    fit_gaussian(*_observation(model, stats), Noise(model.heads["noise_variance"], floor), prior_frames)
 
 
-def maximize(layer: "LatentLayer", moments: dict[str, Tensor]) -> None:
-    sums, n, states = dict(moments), layer.latent_features, layer.num_states or 1
-    floor = global_floor(sums["totals"], layer.variance_floor)
-    # A loading leaves the scale of the hidden channels open. They start with unit variance.
-    hidden_floor = (
-        floor.new_full((n,), max(layer.variance_floor, MIN_VARIANCE)) if layer.has_loading else floor
+def _hidden_floor(model: LatentModel, stats: Statistics) -> Tensor:
+    """A loading leaves the scale of the hidden channels open, so their floor follows their own spread."""
+    sums = stats.moments["latent"].sum(0)
+    totals = torch.stack([sums[-1, -1].expand(model.channels), sums[-1, :-1], sums.diagonal()[:-1]])
+    origin = origin_of(stats, "latent", (model.channels,))
+    return trend_factor(stats).min() * spread_floor(model.variance_floor, totals, origin)
+
+
+def _fit_recursion(model: LatentModel, stats: Statistics, noise: Noise, prior_frames: float) -> None:
+    has_states, states = model.num_states is not None, model.num_states or 1
+    shape = (1, model.channels) if model.full and has_states else (model.channels, 1)
+    extra = (
+        terms_of([model.heads["initial_velocity"]], *shape, states)
+        if has_states and model.has_velocity
+        else []
     )
-    _fit_recursion(layer, sums, hidden_floor)
-    if layer.has_initial:
-        sums.setdefault("initial_counts", sums["initial"][..., -1, -1])
-        fit_gaussian(
-            sums,
-            "initial",
-            terms_of([layer.initial_mean], n, 1, states),
-            layer.initial_variance,
-            hidden_floor,
-        )
-    _fit_observation(layer, sums, floor)
-
-
-def _fit_recursion(layer: "LatentLayer", sums: dict[str, Tensor], floor: Tensor) -> None:
-    n, states, moments = layer.latent_features, layer.num_states, sums["dynamics"]
-    head, level_head = (layer._heads()[name] for name in (layer._dynamics_name, layer._level_name))
-    if states is None and (layer.full or not head.tied):
-        fit_gaussian(sums, "dynamics", terms_of([level_head], n, 1, 1), layer.state_variance, floor)
-        return
-    shape = (1, n) if layer.full else (n, 1)
-    level, extra = terms_of([level_head], *shape, states or 1), []
-    if states is not None:
-        extra = terms_of([layer.initial_velocity] if layer.has_velocity else [], *shape, states)
-        constant = -1 - len(extra)
-        sums["dynamics_counts"] = moments[..., constant, constant]
-    precision = layer.state_variance.table().reciprocal().reshape(-1, *shape)
-    lag_sums = [1.0] * layer.order if layer._settles else None
-    squares = fit_dynamics(moments, head, level, extra, precision, sums["dynamics_counts"] > 0, lag_sums)
-    fit_noise(layer.state_variance, squares, sums, "dynamics", floor)
-
-
-def _fit_observation(layer: "LatentLayer", sums: dict[str, Tensor], floor: Tensor) -> None:
-    D = layer.out_features
-    if not layer.has_loading:
-        fit_noise(layer.noise_variance, sums["noise"], sums, "noise", floor)
-        return
-    if layer.num_states is None:
-        terms = terms_of([layer.loading, layer.offset] if layer.loading.tied else [layer.offset], D, 1, 1)
+    moments, level = (
+        Moments.of(stats, "dynamics", -1 - len(extra)),
+        terms_of(model.level_heads, *shape, states),
+    )
+    if model.dynamics.source == "features":
+        fit_gaussian(moments, level, noise, prior_frames)
     else:
-        # The noise is diagonal, so products of different features are never read.
-        latent, cross, squares = sums["latent"], sums["observed"][:, :-1], sums["observed"][:, -1]
-        rows = [torch.cat([squares.diag_embed(), cross.mT], 2), torch.cat([cross, latent], 2)]
-        sums["noise"], sums["noise_counts"] = torch.cat(rows, 1)[:, None], latent[:, -1, -1:]
-        terms = terms_of([layer.loading, layer.offset], 1, D, layer.num_states)
-    fit_gaussian(sums, "noise", terms, layer.noise_variance, floor)
+        dynamics = Dynamics(model.dynamics, level, extra, [1.0] * model.order if model.settles else None)
+        fit_dynamics(moments, dynamics, noise, prior_frames)
+
+
+def _observation(model: LatentModel, stats: Statistics) -> tuple[Moments, list[Term]]:
+    """The regression of `y` on the hidden state."""
+    features = model.features
+    if not model.has_loading:
+        nothing = Term(stats.occupancy.new_zeros(1, features, 1, 0))
+        if model.num_states is None:
+            return Moments.of(stats, "noise"), [nothing]
+        sums, counts = stats.moments["noise"][..., None, None], stats.moments["noise_counts"]
+        return Moments(sums, nothing.value[:, :, 0], counts), [nothing]
+    loading, offset = model.heads["loading"], model.heads["offset"]
+    if model.num_states is None:
+        return Moments.of(stats, "noise"), terms_of(
+            [loading, offset] if loading.tied else [offset], features, 1, 1
+        )
+    # The noise is diagonal, so products of different features are never read.
+    latent, observed = stats.moments["latent"], stats.moments["observed"]
+    cross, squares = observed[:, :-1], observed[:, -1]
+    rows = [torch.cat([squares.diag_embed(), cross.mT], 2), torch.cat([cross, latent], 2)]
+    origins = [origin_of(stats, "observed", (features,)), origin_of(stats, "latent", (model.channels,))]
+    moments = Moments(torch.cat(rows, 1)[:, None], torch.cat(origins)[None, None], latent[:, -1, -1:])
+    return moments, terms_of([loading, offset], 1, features, model.num_states)

@@ -1,95 +1,112 @@
 """The hidden states of an LDM given the observations: exactly, or roughly as a start for EM."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ldmtorch.distributions import LinearDynamical
 from ldmtorch.nn._layer.frames import Observations
 from ldmtorch.nn._layer.timing import Timing
-
-if TYPE_CHECKING:
-    from ldmtorch.nn._ldm.latent import LatentLayer
+from ldmtorch.nn._ldm.model import LatentModel
 
 
 class Posterior(NamedTuple):
     """For each of the `N` frames outside the padding, in float64. `k` counts frames back from it."""
 
     log_likelihood: Tensor
-    ages: Tensor  # [N]: as `LatentLayer._ages` gives them
+    ages: Tensor  # [N]: 0 on a frame that starts afresh, 1 on the next if the order is 2, and else the order
     mean: Tensor  # [N, n, k]
     lagged_covariance: Tensor  # [N, n, k, k], or [N, n, k, n, k] for a full transition
     covariance: Tensor | None  # [N, n, n], when there is a loading
 
+    @property
+    def variance(self) -> Tensor:
+        """Of x[t], `[N, n]`."""
+        lagged = self.lagged_covariance
+        return lagged[..., 0, 0] if lagged.ndim == 4 else lagged[:, :, 0, :, 0].diagonal(0, 1, 2)
 
-def _posterior(
-    layer: "LatentLayer",
-    timing: Timing,
-    score: Tensor,
-    mean: Tensor,
-    lagged: Tensor,
-    covariance: Tensor | None,
+
+def _at_rest(model: LatentModel, posterior: Posterior) -> Posterior:
+    """Let the second frame after a fresh start read the first in place of the one before it."""
+    if model.has_velocity:
+        _, ages, mean, lagged, _ = posterior
+        second, lags = (ages == 1).nonzero()[:, 0], torch.tensor([0, 1, 1], device=mean.device)
+        mean[second] = mean[second][..., lags]
+        lagged[second] = lagged[second][:, :, lags][..., lags]
+    return posterior
+
+
+def smoothed(
+    model: LatentModel,
+    distribution: LinearDynamical,
+    ages: Tensor,
+    valid: Tensor,
+    data: Observations,
+    masked: bool,
 ) -> Posterior:
-    ages = (
-        layer._ages(timing)[timing.valid]
-        if layer.has_initial
-        else torch.full((len(mean),), 2, device=mean.device)
-    )
-    if layer.has_velocity:
-        second = (ages == 1).nonzero()[:, 0]
-        at_rest = torch.tensor([0, 1, 1], device=mean.device)
-        mean[second] = mean[second][..., at_rest]
-        lagged[second] = lagged[second][:, :, at_rest][..., at_rest]
-    return Posterior(score, ages, mean, lagged, covariance)
-
-
-def smoothed(layer: "LatentLayer", timing: Timing, data: Observations, masked: bool) -> Posterior:
-    distribution = layer._distribution(timing, layer._frame_values(timing, torch.float64), None)
+    """`ages` and `valid` are `[B, T]`."""
     mask = data.present if data.present.shape[-1] > 1 else data.present[..., 0]
-    result, valid = distribution.smooth(data.y.double(), mask if masked else None), timing.valid
-    covariance = result.covariance[valid] if layer.has_loading and result.covariance is not None else None
+    result = distribution.smooth(data.y.double(), mask if masked else None)
+    covariance = result.covariance[valid] if model.has_loading and result.covariance is not None else None
     lagged = result.lagged_mean[valid], result.lagged_covariance[valid]
-    return _posterior(layer, timing, result.log_likelihood.sum(), *lagged, covariance)
+    return _at_rest(model, Posterior(result.log_likelihood.sum(), ages[valid], *lagged, covariance))
 
 
-def guessed(layer: "LatentLayer", timing: Timing, data: Observations) -> Posterior:
-    """Take the hidden states to be the observations, or their principal components, with a little noise."""
-    valid, size = timing.valid, layer.order + 1
-    path = _components(layer, timing, data.y.double()) if layer.has_loading else data.y.double()
-    mean = functional.pad(path, (0, 0, layer.order, 0)).unfold(1, size, 1).flip(-1)[valid]
+def guessed(model: LatentModel, path: Tensor, ages: Tensor, valid: Tensor) -> Posterior:
+    """Take the hidden states to be `path` `[B, T, n]`, with a little noise."""
+    size = model.order + 1
+    mean = functional.pad(path, (0, 0, model.order, 0)).unfold(1, size, 1).flip(-1)[valid]
     steps = path.diff(dim=1)[valid[:, 1:]]
     noise = 0.1 * steps.square().sum(0) / max(len(steps), 1)
     noise = torch.where(noise > 0, noise, 1e-2)
     lagged = noise[:, None].expand(-1, size)
     lagged = (
-        lagged.flatten().diag().reshape(*lagged.shape, *lagged.shape) if layer.full else lagged.diag_embed()
+        lagged.flatten().diag().reshape(*lagged.shape, *lagged.shape) if model.full else lagged.diag_embed()
     )
-    lagged = lagged.expand(len(mean), *lagged.shape).clone()
-    return _posterior(
-        layer, timing, noise.new_zeros(()), mean, lagged, noise.diag().expand(len(mean), -1, -1)
+    lagged, covariance = (
+        lagged.expand(len(mean), *lagged.shape).clone(),
+        noise.diag().expand(len(mean), -1, -1),
     )
+    return _at_rest(model, Posterior(noise.new_zeros(()), ages[valid], mean, lagged, covariance))
 
 
-def _components(layer: "LatentLayer", timing: Timing, y: Tensor) -> Tensor:
-    """`[B, T, n]`: the leading principal components, at unit variance, of what the offset leaves."""
-    valid, D = timing.valid, layer.out_features
-    if layer.offset.frozen:
-        centre = layer._frame_values(timing, torch.float64)["offset"]
-    elif layer.offset.source == "states":
+def bridged(data: Observations) -> Tensor:
+    """`y` in float64, with straight lines across its gaps. Past its first and last values it stays level."""
+    y, frames = data.y.double(), data.y.shape[1]
+    present, time = data.present.expand_as(y), torch.arange(frames, device=y.device)[:, None]
+    before = torch.where(present, time, -1).cummax(1).values
+    after = torch.where(present, time, frames).flip(1).cummin(1).values.flip(1)
+    before, after = torch.where(before < 0, after, before), torch.where(after == frames, before, after)
+    left, right = (y.gather(1, index.clamp(0, frames - 1)) for index in (before, after))
+    line = left.lerp(right, (time - before).double() / (after - before).clamp(min=1))
+    return torch.where(present.any(1, keepdim=True), line, y.sum((0, 1)) / present.sum((0, 1)).clamp(min=1))
+
+
+def components(model: LatentModel, timing: Timing, y: Tensor, offsets: Tensor) -> Tensor:
+    """`[B, T, n]`: the leading principal components, at unit variance, of what the offset leaves of `y`.
+
+    `offsets` `[B, T, D]` are the layer's own, which count if they are frozen.
+    """
+    valid, offset, loading = timing.valid, model.heads["offset"], model.heads["loading"]
+    if offset.frozen:
+        centre = offsets
+    elif offset.source == "states":
         states = timing.spread(timing.context)
-        counts = states[valid].bincount(minlength=len(layer.offset.weight)).clamp(min=1)
-        centre = (y.new_zeros(len(counts), D).index_add_(0, states[valid], y[valid]) / counts[:, None])[
-            states
-        ]
+        counts = states[valid].bincount(minlength=len(offset.weight)).clamp(min=1)
+        means = (
+            y.new_zeros(len(counts), model.features).index_add_(0, states[valid], y[valid]) / counts[:, None]
+        )
+        centre = means[states]
     else:
         centre = y[valid].mean(0)
     y = (y - centre) * valid[..., None]
-    if layer.loading.frozen and layer.loading.tied:
-        return y @ layer.loading.table()[0].pinverse().T
+    if loading.frozen and loading.tied:
+        return y @ loading.table()[0].pinverse().T
     sizes, axes = torch.linalg.eigh(y.flatten(0, 1).T @ y.flatten(0, 1) / valid.sum())
-    components = (y @ (axes * torch.where(sizes > 1e-12 * sizes[-1], sizes.rsqrt(), 0))).flip(-1)
+    leading = (y @ (axes * torch.where(sizes > 1e-12 * sizes[-1], sizes.rsqrt(), 0))).flip(-1)
     # Channels beyond the features are delayed copies: identical ones would never part.
-    delays = range(-(-layer.latent_features // D))
-    copies = [functional.pad(components, (0, 0, delay, 0))[:, : y.shape[1]] for delay in delays]
-    return torch.cat(copies, -1)[..., : layer.latent_features]
+    delays = range(-(-model.channels // model.features))
+    copies = [functional.pad(leading, (0, 0, delay, 0))[:, : y.shape[1]] for delay in delays]
+    return torch.cat(copies, -1)[..., : model.channels]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch._backend.checks import fill_padding
+from ldmtorch.nn._layer.timing import repeat_rows
 from ldmtorch.nn._networks.dropout import Dropout
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
@@ -121,11 +122,6 @@ class FeedForwardLSTM(nn.Module):
             y = self.dropout(y)
             x = x + y if self.residual and depth > 0 and x.shape == y.shape else y
         return x
-
-
-def repeat_rows(rows: Tensor, index: Tensor) -> Tensor:
-    """`rows[index]` for `rows` `[N, F]`, by the route whose gradient is fastest."""
-    return rows.index_select(0, index.flatten()).view(*index.shape, rows.shape[-1])
 
 
 class FeedForward(FeedForwardLSTM):

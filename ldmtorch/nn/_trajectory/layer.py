@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ldmtorch import ops
 from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice
 from ldmtorch.distributions import SequenceDistribution, Trajectory, Transformed
+from ldmtorch.nn._layer.frames import Band, Observations, hard_band
 from ldmtorch.nn._layer.links import Link
 from ldmtorch.nn._layer.observed import ObservedLayer
+from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._layer.timing import Timing
 from ldmtorch.nn._trajectory import em
 
 
@@ -29,7 +34,8 @@ class TrajectoryHMM(ObservedLayer):
         windows: centred windows; by default `[1]`, `[-0.5, 0, 0.5]` and `[1, -2, 1]`.
         covariance: with `"full"` the features are independent only after a shared linear `transform`.
         variance_boost: multiplies the distribution's covariance and leaves its mean alone. About 3 makes up
-            for the standard HMM's overconfidence. It is an attribute, and plays no part in EM.
+            for the standard HMM's overconfidence. It is an attribute, is kept in `state_dict`, and plays
+            no part in EM.
         tied: which of `"means"` and `"variances"` do not depend on the context.
         variance_floor: the least variance that `m_step` gives, as a fraction of the global variance.
 
@@ -38,8 +44,6 @@ class TrajectoryHMM(ObservedLayer):
         >>> layer(torch.tensor([[4, 7]]), durations=torch.tensor([[5, 6]])).mean.shape
         torch.Size([1, 11, 3])
     """
-
-    _em = em
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class TrajectoryHMM(ObservedLayer):
         if self.full:
             self.options["tied"] = sorted({*self.options["tied"], "transform"})
             self.transform = self._head("transform", torch.eye(out_features, device="cpu"), Link())
-        self._check_tied()
+        self._finish_heads()
 
     @property
     def variance_boost(self) -> float:
@@ -86,7 +90,27 @@ class TrajectoryHMM(ObservedLayer):
     def variance_boost(self, factor: float) -> None:
         if not 0 < factor < math.inf:
             raise ValueError(f"variance_boost must be positive, got {factor!r}")
-        self.options["variance_boost"] = factor
+        self.options["variance_boost"] = float(factor)
+
+    @property
+    def independent_features(self) -> bool:  # type: ignore[override]
+        return not self.full
+
+    @property
+    def delta_windows(self) -> tuple[tuple[float, ...], ...]:
+        return self.windows or tuple(map(tuple, ops.DEFAULT_WINDOWS))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # It is no buffer, so that a change of dtype cannot round it and reading it never waits for a device.
+        boost = torch.tensor(self.variance_boost, dtype=torch.float64, device="cpu")
+        destination[f"{prefix}variance_boost"] = boost
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        boost = state_dict.pop(f"{prefix}variance_boost", None)
+        if boost is not None:
+            self.variance_boost = float(boost)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def forward(
         self,
@@ -96,7 +120,10 @@ class TrajectoryHMM(ObservedLayer):
         durations: Tensor | None = None,
         num_frames: int | None = None,
     ) -> SequenceDistribution:
-        """The distribution of `y` `[B, T, D]`. The arguments are those of `ARHMM.forward`."""
+        """The distribution of `y` `[B, T, D]`: a `Trajectory`, `Transformed` if the covariance is full.
+
+        The arguments are those of `ARHMM.forward`.
+        """
         timing = self._timing(context, lengths, durations, num_frames)
         values = self._frame_values(timing)
         means, variances = values["means"], values["variances"]
@@ -110,3 +137,26 @@ class TrajectoryHMM(ObservedLayer):
         return Transformed(
             Trajectory(means, variances, self.windows, timing.lengths, validate_args=False), transform
         )
+
+    @property
+    def _standard(self) -> em.StandardHMM:
+        heads = self.means, self.variances, self.transform if self.full else None
+        return em.StandardHMM(*heads, self.delta_windows, self.num_states, self.variance_floor, self._layout)
+
+    def _aligned_statistics(self, timing: Timing, data: Observations) -> Statistics:
+        context = timing.spread(timing.context)
+        if self.num_states is not None:
+            return self._band_statistics(hard_band(context, data), data)
+        return em.network_statistics(self._standard, context, self._frame_values(timing, torch.float64), data)
+
+    def _band_statistics(self, band: Band, data: Observations) -> Statistics:
+        return em.state_statistics(self._standard, band, data, self._require_states("e_step"))
+
+    def _state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
+        return em.state_log_prob(self._standard, states, data, self._require_states("state_log_prob"))
+
+    def _maximize(self, stats: Statistics, prior_frames: float) -> None:
+        em.maximize(self._standard, stats, prior_frames)
+
+    def _solved(self) -> list[Tensor]:
+        return [] if self.full and self.num_states is None else self._solved_heads(["means"], ["variances"])

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.dispatch import is_compiled
+from ldmtorch._backend.dispatch import runs_on_cpu
 from ldmtorch._backend.jit import as_array, kernel, run_parallel
 
 
@@ -70,7 +70,7 @@ def channel_moments(values: Tensor, states: Tensor, weights: Tensor, num_states:
     """Each state's weighted sum of outer products within each channel: float64 `[S, G, P, P]`."""
     _, P, G = values.shape
     sums = values.new_zeros(num_states, P, P, G, dtype=torch.float64)
-    if is_compiled(values):
+    if runs_on_cpu(values):
         work = np.full(num_states, len(values) * P * P * G // num_states)
         arrays = as_array(values), as_array(states), as_array(weights.double())
         run_parallel(_accumulate, work, *arrays, sums.numpy())
@@ -88,7 +88,7 @@ def channel_scores(values: Tensor, states: Tensor, filters: Tensor, constants: T
 
     The last of the `P` values is 1 on a channel that counts. On one that does not, all are 0.
     """
-    if not is_compiled(values):
+    if not runs_on_cpu(values):
         columns = [
             constants[column] * values[:, -1] - 0.5 * (filters[column] * values).sum(1).square()
             for column in states.T
