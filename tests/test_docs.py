@@ -1,5 +1,9 @@
-"""Runs every `python` and `console` block of the manual, page by page, and follows every link."""
+"""Runs every `python` and `console` block of the manual, page by page, and follows every link.
 
+A block whose first line is `# NAME.py` or `# NAME.yaml` is saved as that file instead.
+"""
+
+import importlib
 import re
 import shlex
 import shutil
@@ -13,21 +17,31 @@ from ldmtorch.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(python|console|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SLOW = {"export.md"}
+EXAMPLES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW else [])
+    for page in PAGES
+    if BLOCK.search(page.read_text())
+]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, recordings, tiny_corpus, tiny_run, tmp_path, monkeypatch):
     text = page.read_text()
     for source, name in ((recordings, "recordings"), (tiny_corpus, "corpus"), (tiny_run, "runs/hybrid")):
         shutil.copytree(source, tmp_path / name)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     module = types.ModuleType("example")  # a config can then name the classes that a page defines
     monkeypatch.setitem(sys.modules, "example", module)
     for language, code in BLOCK.findall(text):
-        if language == "python":
+        if file := re.match(r"# (\w+\.(?:py|yaml))\n", code):
+            (tmp_path / file[1]).write_text(code)
+            importlib.invalidate_caches()
+        elif language == "python":
             exec(compile(code, str(page), "exec"), vars(module))
-        else:
+        elif language == "console":
             for command in re.findall(r"^\$ ldmtorch (.*)", code.replace("\\\n", " "), re.MULTILINE):
                 assert main(shlex.split(command, comments=True)) == 0, command
 

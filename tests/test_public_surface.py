@@ -21,7 +21,7 @@ from ldmtorch.cli._parser import build_parser
 
 PIN = Path(__file__).with_name("public_surface.txt")
 BUILT_FOR_YOU = {"ClusteredModel", "NeuralModel", "Voice"}  # by `fit` and `Voice.load`
-PACKAGES = "errors ops distributions nn speech trees models voice training report cli"
+PACKAGES = "errors ops distributions nn speech metrics trees models voice training report cli"
 
 
 def signature(function):
