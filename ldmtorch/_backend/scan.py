@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import fill_padding, widest_dtype
 
 Element = tuple[Tensor, ...]
@@ -76,6 +77,8 @@ def add_to_first(tensor: Tensor, extra: Tensor) -> Tensor:
 
 def recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
     """`linear_recursion`, as a scan over affine maps."""
+    if onnx_loops.is_exporting():
+        return onnx_loops.recursion(coefficients, inputs, initial, lengths)
     wide = widest_dtype(inputs)
     top = as_blocks(fill_padding(coefficients, lengths).to(wide))
     groups, size, stacked = top.shape[2:]

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from ldmtorch import ops
-from ldmtorch._backend.checks import fill_padding, widest_dtype
-from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
-from ldmtorch.ops._kalman.damped import damped_transition
-from ldmtorch.ops._kalman.state_space import expand_mask
+from ldmtorch._backend.checks import fill_padding, has_values
+from ldmtorch._backend.covariance import check_covariance
+from ldmtorch.distributions import _observations as observations
+from ldmtorch.distributions._base import SequenceDistribution
+from ldmtorch.distributions._observations import Unobserved, has_batch
+from ldmtorch.distributions._state import SequenceState, repeat_batch
 
 
 class LinearDynamical(SequenceDistribution):
@@ -21,19 +23,25 @@ class LinearDynamical(SequenceDistribution):
         x[t] = sum_k coefficients[t, ..., k] x[t-1-k] + bias[t] + N(0, diag state_variance[t])
         y[t] = loading[t] @ x[t] + offset[t] + N(0, diag noise_variance[t])
 
-    Zero coefficients on a frame restart the state there.
+    Zero coefficients on a frame restart the state there. Any variance may be zero and any covariance
+    singular, as long as what is observed has a density. A diffuse start is a large initial variance.
 
     Args:
         coefficients: `[B, T, n, K]`, or `[B, T, n, n, K]` for a full transition. K is 1 or 2.
         bias: `[B, T, n]`.
-        state_variance: `[B, T, n]`.
-        noise_variance: `[B, T, D]` or `[D]`.
+        state_variance: `[B, T, n]`, or None with a `state_covariance`.
+        noise_variance: `[B, T, D]` or `[D]`, or None with a `noise_covariance`.
         loading: `[D, n]`, `[B, T, D, n]`, or None for the identity.
         lengths: `[B]`, or None if nothing is padded.
         transition: "diagonal" or "full".
         offset: `[B, T, D]` or `[D]`. Zero by default.
         initial_mean: `[B, K, n]`, of `x[-1]` and `x[-2]`. Zero by default.
         initial_variance: `[B, K, n]`, of the same, which are independent. Zero by default.
+        state_covariance: `[n, n]` or `[B, T, n, n]`, in place of `state_variance`.
+        noise_covariance: `[D, D]` or `[B, T, D, D]`, in place of `noise_variance`.
+        initial_covariance: `[K n, K n]` or `[B, K n, K n]`, of `x[-1]` and then `x[-2]`, in place of
+            `initial_variance`.
+        state: What `final_state` returned for the frames before these. It replaces the initial moments.
         validate_args: Whether to check values.
 
     >>> ones = torch.ones(1, 3, 1)
@@ -48,8 +56,8 @@ class LinearDynamical(SequenceDistribution):
         self,
         coefficients: Tensor,
         bias: Tensor,
-        state_variance: Tensor,
-        noise_variance: Tensor,
+        state_variance: Tensor | None,
+        noise_variance: Tensor | None,
         loading: Tensor | None = None,
         lengths: Tensor | None = None,
         *,
@@ -57,28 +65,37 @@ class LinearDynamical(SequenceDistribution):
         offset: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_variance: Tensor | None = None,
+        state_covariance: Tensor | None = None,
+        noise_covariance: Tensor | None = None,
+        initial_covariance: Tensor | None = None,
+        state: SequenceState | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if transition not in ("diagonal", "full"):
             raise ValueError(f"transition must be 'diagonal' or 'full', got {transition!r}")
-        model = ops.StateSpace(
+        self._build(
             coefficients, bias, state_variance, noise_variance, loading, lengths, transition=transition,
             offset=offset, initial_mean=initial_mean, initial_variance=initial_variance,
+            state_covariance=state_covariance, noise_covariance=noise_covariance,
+            initial_covariance=initial_covariance, state=state, validate_args=validate_args,
         )  # fmt: skip
-        self._set_model(model, ("coefficients", "bias"), validate_args)
 
     @staticmethod
     def critically_damped(
         phi: Tensor,
         target: Tensor,
-        state_variance: Tensor,
-        noise_variance: Tensor,
+        state_variance: Tensor | None,
+        noise_variance: Tensor | None,
         loading: Tensor | None = None,
         lengths: Tensor | None = None,
         *,
         offset: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_variance: Tensor | None = None,
+        state_covariance: Tensor | None = None,
+        noise_covariance: Tensor | None = None,
+        initial_covariance: Tensor | None = None,
+        state: SequenceState | None = None,
         validate_args: bool | None = None,
     ) -> "LinearDynamical":
         """The model whose state approaches a target without overshoot:
@@ -87,29 +104,56 @@ class LinearDynamical(SequenceDistribution):
 
         `phi` and `target` are `[B, T, n]`, and stay as attributes. The other arguments are the constructor's.
         """
-        model = ops.StateSpace(
+        dist = object.__new__(_CriticallyDamped)
+        dist._build(
             phi, target, state_variance, noise_variance, loading, lengths, transition="critically_damped",
             offset=offset, initial_mean=initial_mean, initial_variance=initial_variance,
+            state_covariance=state_covariance, noise_covariance=noise_covariance,
+            initial_covariance=initial_covariance, state=state, validate_args=validate_args,
         )  # fmt: skip
-        return _CriticallyDamped(model, validate_args)
+        return dist
 
-    def _set_model(self, model: ops.StateSpace, names: tuple[str, str], validate_args: bool | None) -> None:
+    def _build(
+        self, *required: Any, state: SequenceState | None, validate_args: bool | None, **rest: Any
+    ) -> None:
+        model = ops.StateSpace(*required, **rest)
         super().__init__(model.bias, model.shape[2], model.lengths, validate_args)
+        self._result_dtype = model.dtype
+        if self._validate_args:
+            self._validate(model)
+        if state is not None:
+            self._check_state(state, _structure(model))
+            model = _resumed(model, state)
+        self._set_model(model)
+
+    def _set_model(self, model: ops.StateSpace) -> None:
         self._model = model
         self.transition = "full" if model.transition == "full" else "diagonal"
-        self.state_variance, self.noise_variance = model.state_variance, model.noise_variance
-        self.loading, self.offset = model.loading, model.offset
-        self.initial_mean, self.initial_variance = model.initial_mean, model.initial_variance
-        self._check_values(names[0], model.coefficients, "finite")
-        self._check_values(names[1], model.bias, "finite")
-        self._check_values("state_variance", self.state_variance, "positive")
-        self._check_values(
-            "noise_variance", self.noise_variance, "positive", framed=_is_framed(self.noise_variance)
-        )
-        self._check_values("loading", self.loading, "finite", framed=_is_framed(self.loading))
-        self._check_values("offset", self.offset, "finite", framed=_is_framed(self.offset))
-        self._check_values("initial_mean", self.initial_mean, "finite", framed=False)
-        self._check_values("initial_variance", self.initial_variance, "non-negative", framed=False)
+        self.state_variance, self.state_covariance = model.state_variance, model.state_covariance
+        self.noise_variance, self.noise_covariance = model.noise_variance, model.noise_covariance
+        self.initial_variance, self.initial_covariance = model.initial_variance, model.initial_covariance
+        self.loading, self.offset, self.initial_mean = model.loading, model.offset, model.initial_mean
+
+    def _validate(self, model: ops.StateSpace) -> None:
+        is_damped = model.transition == "critically_damped"
+        self._check_values("phi" if is_damped else "coefficients", model.coefficients, "finite")
+        self._check_values("target" if is_damped else "bias", model.bias, "finite")
+        self._check_values("state_variance", model.state_variance, "non-negative")
+        noise = model.noise_variance
+        self._check_values("noise_variance", noise, "non-negative", framed=has_batch(noise))
+        self._check_values("loading", model.loading, "finite", framed=has_batch(model.loading))
+        self._check_values("offset", model.offset, "finite", framed=has_batch(model.offset))
+        self._check_values("initial_mean", model.initial_mean, "finite", framed=False)
+        if (spread := model.initial_variance) is not None:
+            self._check_values("initial_variance", spread[:, : model.order], "non-negative", framed=False)
+            if spread.shape[1] > model.order:
+                matrices = spread[:, [0, 2, 2, 1]].mT.unflatten(2, (2, 2))
+                self._check_values("initial_variance", spread, "finite", framed=False)
+                check_covariance("initial_variance", matrices, None)
+        for name in ("state_covariance", "noise_covariance", "initial_covariance"):
+            if (matrices := getattr(model, name)) is not None:
+                self._check_values(name, matrices, "finite", framed=matrices.ndim == 4)
+                check_covariance(name, matrices, self.lengths if matrices.ndim == 4 else None)
 
     @property
     def coefficients(self) -> Tensor:
@@ -124,141 +168,160 @@ class LinearDynamical(SequenceDistribution):
     @property
     def state_mean(self) -> Tensor:
         """`[B, T, n]`: the mean of `x` when nothing is observed."""
-        bias, full = self.bias.to(self._model.dtype), self.transition == "full"
-        return ops.linear_recursion(
-            self.coefficients, bias, self.lengths, initial=self.initial_mean, full=full
-        )
+        model = self._model
+        drive, start = model.bias.to(model.dtype), model.initial_mean
+        if model.transition == "critically_damped":
+            mean = ops.damped_recursion(model.coefficients, drive, self.lengths, initial=start)
+        else:
+            is_full = model.transition == "full"
+            mean = ops.linear_recursion(model.coefficients, drive, self.lengths, initial=start, full=is_full)
+        return mean.to(self._dtype)
 
     @property
     def mean(self) -> Tensor:
         """`[B, T, D]`."""
         if self.loading is None and self.offset is None:
             return self.state_mean
-        return fill_padding(self._observe(self.state_mean), self.lengths)
+        return fill_padding(observations.observe(self._model, self.state_mean), self.lengths)
 
     @property
     def variance(self) -> Tensor:
         """`[B, T, D]`: the marginal variance."""
-        full, loading = self.transition == "full", self._clean_loading()
-        noise = torch.diag_embed(self.state_variance) if full else self.state_variance
-        coefficients = self._transition()[0]
-        spread = ops.recursion_covariance(
-            coefficients, noise, self.lengths, initial_variance=self.initial_variance, full=full
-        )[..., 0]
-        if loading is None:
-            spread = spread.diagonal(dim1=2, dim2=3) if full else spread
-        elif full:
-            spread = ((loading @ spread.to(loading.dtype)) * loading).sum(-1)
-        else:
-            spread = _apply(loading.square(), spread)
-        return fill_padding(spread + self.noise_variance, self.lengths).to(self._model.dtype)
-
-    def log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The log density `[..., B]` of `y` `[..., B, T, D]`, in nats.
-
-        `mask` is bool `[B, T]` or `[B, T, D]`, True where `y` is observed. The rest is marginalised out, and
-        may hold anything.
-        """
-        mask = self._expand_mask(mask)
-        folded, count = self._fold(y, mask)
-        log_likelihood = ops.kalman_log_likelihood(
-            self._repeat_model(count), folded, repeat_batch(mask, count)
+        model, spread = self._model, self.initial_variance
+        starts_plainly = self.initial_covariance is None and (
+            spread is None or spread.shape[1] == model.order
         )
-        return log_likelihood.reshape(y.shape[:-2])
+        if self.transition == "diagonal" and starts_plainly and self.state_variance is not None:
+            coefficients = observations.dynamics(model)[0]
+            variance = ops.recursion_covariance(
+                coefficients, self.state_variance, self.lengths, initial_variance=spread
+            )[..., 0]
+            if self.loading is not None:
+                variance = observations.apply(observations.clean(model, self.loading).square(), variance)
+            noise = self.noise_variance
+            variance = variance + (
+                observations.noise_matrix(model).diagonal(0, -2, -1) if noise is None else noise
+            )
+        else:
+            variance = self._given_nothing().variance
+        return fill_padding(variance, self.lengths).to(self._dtype)
 
     def filter(self, y: Tensor, mask: Tensor | None = None) -> ops.Filtered:
         """The state at each frame, given `y` `[B, T, D]` up to that frame. `mask` is as in `log_prob`."""
-        self._fold(y, self._expand_mask(mask))
-        return ops.kalman_filter(self._model, y, mask)
+        found = ops.kalman_filter(self._model, *self._checked(y, mask))
+        self._check_density(found.log_likelihood)
+        return ops.Filtered._make(self._cast(part, y) for part in found)
 
     def smooth(self, y: Tensor, mask: Tensor | None = None) -> ops.Smoothed:
         """The state at each frame, given all of `y` `[B, T, D]`. `mask` is as in `log_prob`."""
-        self._fold(y, self._expand_mask(mask))
-        return ops.kalman_smoother(self._model, y, mask)
+        found = ops.kalman_smoother(self._model, *self._checked(y, mask))
+        self._check_density(found.log_likelihood)
+        return ops.Smoothed._make(None if part is None else self._cast(part, y) for part in found)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable samples `[*sample_shape, B, T, D]`."""
-        count, dtype = math.prod(sample_shape), self._model.dtype
-
-        def draw(variance: Tensor) -> Tensor:
-            scale = _root(variance.to(dtype))
-            return repeat_batch(scale, count) * self._white_noise(sample_shape, scale)
-
-        coefficients, bias = (repeat_batch(part, count) for part in self._transition())
-        initial, lengths = repeat_batch(self.initial_mean, count), repeat_batch(self.lengths, count)
-        if self.initial_variance is not None:
-            initial = draw(self.initial_variance) + (0.0 if initial is None else initial)
-        inputs = bias + draw(self.state_variance)
+        count, model = math.prod(sample_shape), self._model
+        noises, lengths = observations.draw_noises(model, count), repeat_batch(self.lengths, count)
+        coefficients, bias = (repeat_batch(part, count) for part in observations.dynamics(model))
         state = ops.linear_recursion(
-            coefficients, inputs, lengths, initial=initial, full=self.transition == "full"
+            coefficients,
+            bias + noises.state,
+            lengths,
+            initial=noises.initial_state,
+            full=self.transition == "full",
         )
-        y = self._observe(state.to(dtype).reshape(count, *self.state_variance.shape)).flatten(0, 1)
-        y = fill_padding(y + draw(self.noise_variance.expand(self._shape)), lengths)
-        return y.reshape(*sample_shape, *self._shape)
+        y = observations.observe(model, state.to(model.dtype).reshape(count, *model.bias.shape)).flatten(0, 1)
+        y = fill_padding(y + noises.observation, lengths)
+        return y.to(self._dtype).reshape(*sample_shape, *self._shape)
 
-    def _transition(self) -> tuple[Tensor, Tensor]:
-        """The coefficients and the bias, in as much precision as they need."""
-        return self.coefficients.to(self._model.dtype), self.bias
+    def entropy(self) -> Tensor:
+        """`[B]`, in nats."""
+        value = observations.entropy(self._model)
+        self._check_density(value)
+        return value.to(self._dtype)
 
-    def _clean_loading(self) -> Tensor | None:
-        """The loading with zero padding, in the widest dtype, which autocast leaves alone."""
-        if self.loading is None:
-            return None
-        lengths = self.lengths if _is_framed(self.loading) else None
-        return fill_padding(self.loading, lengths).to(widest_dtype(self.loading))
+    def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        value = ops.kalman_log_likelihood(self._model, y, mask)
+        self._check_density(value)
+        return self._cast(value, y)
 
-    def _observe(self, state: Tensor) -> Tensor:
-        loading = self._clean_loading()
-        y = state if loading is None else _apply(loading, state).to(state.dtype)
-        return y if self.offset is None else y + self.offset
+    def _posterior(self, y: Tensor, mask: Tensor) -> Unobserved:
+        if self._validate_args and self._has_exact_feature():
+            self._log_prob(y, mask)
+        return Unobserved(self._model, y, mask)
 
-    def _expand_mask(self, mask: Tensor | None) -> Tensor | None:
-        return None if mask is None else expand_mask(mask, self.noise_variance.expand(self._shape))
+    def _final_state(self, y: Tensor, mask: Tensor | None) -> SequenceState:
+        mean, spread = ops.kalman_final_state(self._model, y, mask)
+        self._check_density(mean)
+        return SequenceState(_structure(self._model), mean, spread)
 
-    def _repeat_model(self, count: int) -> ops.StateSpace:
-        if count == 1:
-            return self._model
-        fields = vars(self._model).items()
-        batched = {name: repeat_batch(value, count) for name, value in fields if _is_framed(value)}
-        return replace(self._model, lengths=repeat_batch(self.lengths, count), **batched)
+    def _repeat(self, count: int) -> Self:
+        other = self._resized(count)
+        other._set_model(observations.repeated(self._model, count))
+        return other
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        """That of the parameters. A state is float64, but does not widen the results."""
+        return self._result_dtype
+
+    @property
+    def _coupled(self) -> bool:
+        return self._model.is_coupled
+
+    def _frame_covariance(self) -> Tensor:
+        return fill_padding(self._given_nothing().frame_covariance(), self.lengths).to(self._dtype)
+
+    def _given_nothing(self) -> Unobserved:
+        zero = self._model.bias.new_zeros(())
+        return Unobserved(self._model, zero.expand(self._shape), zero.bool().expand(self._shape))
+
+    def _cast(self, result: Tensor, y: Tensor) -> Tensor:
+        return result.to(torch.promote_types(self._dtype, y.dtype))
+
+    def _has_exact_feature(self) -> bool:
+        """Whether some feature, or mix of features, may have no noise."""
+        noise = self.noise_variance
+        return noise is None or (has_values(noise) and bool((noise == 0).any()))
+
+    def _check_density(self, result: Tensor) -> None:
+        """Name the cause of a `result` `[B, ...]` that is not finite, if it lies in zero variances."""
+        if not self._validate_args or not has_values(result) or math.isfinite(result.detach().sum().item()):
+            return
+        if self._has_exact_feature():
+            name = "noise_covariance is singular" if self.noise_variance is None else "noise_variance is zero"
+            raise ValueError(
+                f"y has no density in sequence {(~result.isfinite()).nonzero()[0, 0].item()}: {name} on an "
+                "observed feature that the state and the earlier observations already fix exactly"
+            )
 
 
 class _CriticallyDamped(LinearDynamical):
     """What `LinearDynamical.critically_damped` returns. The kernels work on `phi` and `target` directly."""
 
-    def __init__(self, model: ops.StateSpace, validate_args: bool | None) -> None:
-        self._set_model(model, ("phi", "target"), validate_args)
+    def _set_model(self, model: ops.StateSpace) -> None:
+        super()._set_model(model)
         self.phi, self.target = model.coefficients, model.bias
 
     @property
     def coefficients(self) -> Tensor:
-        return self._transition()[0].to(self._model.dtype)
+        return observations.dynamics(self._model)[0].to(self._dtype)
 
     @property
     def bias(self) -> Tensor:
-        return self._transition()[1].to(self._model.dtype)
-
-    @property
-    def state_mean(self) -> Tensor:
-        target = self.target.to(self._model.dtype)
-        return ops.damped_recursion(self.phi, target, self.lengths, initial=self.initial_mean)
-
-    def _transition(self) -> tuple[Tensor, Tensor]:
-        return damped_transition(self.phi, self.target, self.lengths)
+        return observations.dynamics(self._model)[1].to(self._dtype)
 
 
-def _is_framed(value: object) -> bool:
-    """Whether a parameter has a batch axis. Those that may be shared are then `[B, T, ...]`."""
-    return isinstance(value, Tensor) and value.ndim > 2
+def _structure(model: ops.StateSpace) -> str:
+    """What a model must share with the one whose state it takes."""
+    channels = "" if model.loading is None else f", channels={model.bias.shape[2]}"
+    transition = ", transition='full'" if model.transition == "full" else ""
+    return f"LinearDynamical(features={model.shape[2]}{channels}, order={model.order}{transition})"
 
 
-def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """A matrix `[D, n]` or `[B, T, D, n]` times vectors `[..., B, T, n]`."""
-    vectors = vectors.to(matrix.dtype)
-    return vectors @ matrix.mT if matrix.ndim == 2 else (matrix @ vectors[..., None])[..., 0]
-
-
-def _root(variance: Tensor) -> Tensor:
-    """The square root, with a value and a gradient of zero at zero and in NaN padding."""
-    positive = (variance > 0) & (variance < math.inf)
-    return torch.where(positive, torch.where(positive, variance, 1.0).sqrt(), 0.0)
+def _resumed(model: ops.StateSpace, state: SequenceState) -> ops.StateSpace:
+    """The model with the state in place of its initial moments."""
+    spread, stacked = state.covariance, state.mean.shape[1] * state.mean.shape[2]
+    is_joint = spread is not None and stacked > 1 and spread.shape[1] == spread.shape[2] == stacked
+    variance, covariance = (None, spread) if is_joint else (spread, None)
+    return replace(model, initial_mean=state.mean, initial_variance=variance, initial_covariance=covariance)

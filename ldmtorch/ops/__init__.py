@@ -25,15 +25,14 @@ from ldmtorch.ops._hidden.inference import (
     viterbi,
 )
 from ldmtorch.ops._hidden.markov import MarkovPosterior, StatePath, markov_forward_backward, markov_viterbi
-from ldmtorch.ops._kalman.damped import damped_recursion
-from ldmtorch.ops._kalman.state_space import (
-    Filtered,
-    Smoothed,
-    StateSpace,
+from ldmtorch.ops._kalman.damped import damped_recursion, damped_transition
+from ldmtorch.ops._kalman.inference import (
     kalman_filter,
+    kalman_final_state,
     kalman_log_likelihood,
     kalman_smoother,
 )
+from ldmtorch.ops._kalman.state_space import Filtered, Smoothed, StateSpace
 from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
 from ldmtorch.ops._recursion.conditioning import Recursion, condition_recursion
 from ldmtorch.ops._recursion.growth import Limited, limit_growth
@@ -62,9 +61,11 @@ __all__ = [
     "banded_solve_triangular",
     "condition_recursion",
     "damped_recursion",
+    "damped_transition",
     "dtw",
     "forward_backward",
     "kalman_filter",
+    "kalman_final_state",
     "kalman_log_likelihood",
     "kalman_smoother",
     "limit_growth",

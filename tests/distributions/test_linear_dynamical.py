@@ -4,6 +4,7 @@ from itertools import cycle
 import numpy as np
 import pytest
 import torch
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from ldmtorch import ops
 from ldmtorch.distributions import LinearDynamical
@@ -153,7 +154,6 @@ def test_log_prob_takes_sample_dimensions(model):
 
 @both_paths
 def test_likelihood_and_smoother_agree_with_statsmodels(path):
-    smoother = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother")
     frames, size, features = 80, 10, 13
     phi, target = 0.9 * torch.rand(frames, size, dtype=torch.float64), normal(frames, size)
     q, r, loading, y = (
@@ -166,7 +166,7 @@ def test_likelihood_and_smoother_agree_with_statsmodels(path):
     drive, noise = (torch.nn.functional.pad(part, (0, size)) for part in ((1 - phi) ** 2 * target, q))
     top = torch.cat([torch.diag_embed(2 * phi), torch.diag_embed(-(phi**2))], 2)
     transition = torch.cat([top, torch.eye(size, 2 * size).expand(frames, -1, -1)], 1)
-    peer = smoother.KalmanSmoother(features, 2 * size, 2 * size)
+    peer = KalmanSmoother(features, 2 * size, 2 * size)
     peer.bind(y.numpy())
     peer["design"], peer["obs_cov"] = np.pad(loading.numpy(), ((0, 0), (0, size))), r.diag().numpy()
     peer["selection"] = np.eye(2 * size)
@@ -222,10 +222,10 @@ def test_float32_keeps_its_accuracy_over_100000_frames_near_the_unit_root(featur
         ({"coefficients": torch.ones(2, 5, 3, 3)}, "coefficients must have K=1 or 2"),
         ({"transition": "full"}, r"coefficients must have shape \[B, T, n, n, K\]"),
         ({"transition": "sparse"}, "transition must be .* got 'sparse'"),
-        ({"state_variance": torch.zeros(2, 5, 3)}, "state_variance must be positive, got 0"),
+        ({"state_variance": -torch.ones(2, 5, 3)}, "state_variance must be non-negative, got -1"),
         (
             {"noise_variance": torch.tensor([1.0, -2.0, 1.0])},
-            r"noise_variance must be positive, got -2 at index \[1\]",
+            r"noise_variance must be non-negative, got -2 at index \[1\]",
         ),
         ({"loading": torch.ones(4, 3)}, r"noise_variance must have shape \[D=4\] or"),
         (
@@ -240,8 +240,8 @@ def test_float32_keeps_its_accuracy_over_100000_frames_near_the_unit_root(featur
         ({"lengths": torch.tensor([5.0, 4.0])}, "lengths must have an integer dtype"),
         ({"y": torch.ones(2, 4, 3)}, r"y must have shape \[B=2, T=5, D=3\]"),
         ({"y": torch.full((2, 5, 3), math.nan)}, "y must be finite, got nan"),
-        ({"mask": torch.ones(2, 5)}, "mask must be a bool tensor, got torch.float32"),
-        ({"mask": torch.ones(2, 3, dtype=torch.bool)}, r"mask must have shape \[2, 5\] or"),
+        ({"mask": torch.ones(2, 5)}, "mask must be a bool tensor .* got float32"),
+        ({"mask": torch.ones(2, 3, dtype=torch.bool)}, r"mask must .* shape \[2, 5\] or"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -1,17 +1,12 @@
-"""Kalman filtering and smoothing with parameters that vary from frame to frame."""
+"""Linear Gaussian state-space models that vary from frame to frame, and what is inferred of them."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype, working_dtype
-from ldmtorch._backend.dispatch import is_compiled
-from ldmtorch.ops._kalman.channel import operators as channel
-from ldmtorch.ops._kalman.damped import damped_transition
-from ldmtorch.ops._kalman.joint import operators as joint
+from ldmtorch._backend.checks import check_lengths, check_tensor, working_dtype
 
 Transition = Literal["diagonal", "full", "critically_damped"]
 
@@ -30,20 +25,25 @@ class StateSpace:
             one it is phi `[B, T, n]`, and stands for `(2 phi, -phi^2)`.
         bias: `[B, T, n]`. For a critically damped transition it is the target, and stands for
             `(1 - phi)^2 target`.
-        state_variance: `[B, T, n]`.
-        noise_variance: `[B, T, D]` or `[D]`, positive.
+        state_variance: `[B, T, n]`, or None with a `state_covariance`. Any variance may be zero.
+        noise_variance: `[B, T, D]` or `[D]`, or None with a `noise_covariance`.
         loading: `[B, T, D, n]`, `[D, n]`, or None for the identity.
         lengths: `[B]`, or None if nothing is padded.
         transition: "diagonal", "full" or "critically_damped".
         offset: `[B, T, D]` or `[D]`. Zero by default.
         initial_mean: `[B, K, n]`, of `x[-1]` and `x[-2]`. Zero by default.
-        initial_variance: `[B, K, n]`, of the same, which are independent. Zero by default.
+        initial_variance: `[B, K, n]`, of the same, which are independent. Zero by default. For K = 2 it may
+            be `[B, 3, n]`, and the third row is then their covariance within each channel.
+        state_covariance: `[n, n]` or `[B, T, n, n]`, in place of `state_variance`.
+        noise_covariance: `[D, D]` or `[B, T, D, D]`, in place of `noise_variance`.
+        initial_covariance: `[K n, K n]` or `[B, K n, K n]`, of `x[-1]` and then `x[-2]`, in place of
+            `initial_variance`.
     """
 
     coefficients: Tensor
     bias: Tensor
-    state_variance: Tensor
-    noise_variance: Tensor
+    state_variance: Tensor | None
+    noise_variance: Tensor | None
     loading: Tensor | None = None
     lengths: Tensor | None = None
     _: KW_ONLY
@@ -51,6 +51,9 @@ class StateSpace:
     offset: Tensor | None = None
     initial_mean: Tensor | None = None
     initial_variance: Tensor | None = None
+    state_covariance: Tensor | None = None
+    noise_covariance: Tensor | None = None
+    initial_covariance: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.transition not in _COEFFICIENT_LAYOUTS:
@@ -65,16 +68,35 @@ class StateSpace:
             )
         sizes = dict(zip("BTn", self.coefficients.shape[:3], strict=True))
         check_tensor(names[1], self.bias, "B T n", **sizes)
-        check_tensor("state_variance", self.state_variance, "B T n", **sizes)
         if self.loading is not None:
             check_tensor("loading", self.loading, "D n", "B T D n", **sizes)
-        check_tensor("noise_variance", self.noise_variance, "D", "B T D", D=self.shape[2], **sizes)
+        sizes |= {"D": self.shape[2], "K": self.order, "Kn": self.order * sizes["n"], "3": 3}
         if self.offset is not None:
-            check_tensor("offset", self.offset, "D", "B T D", D=self.shape[2], **sizes)
-        for name, value in (("initial_mean", self.initial_mean), ("initial_variance", self.initial_variance)):
-            if value is not None:
-                check_tensor(name, value, "B K n", K=self.order, **sizes)
+            check_tensor("offset", self.offset, "D", "B T D", **sizes)
+        if self.initial_mean is not None:
+            check_tensor("initial_mean", self.initial_mean, "B K n", **sizes)
+        self._check_spread("state", sizes, ["B T n"], ["n n", "B T n n"])
+        self._check_spread("noise", sizes, ["D", "B T D"], ["D D", "B T D D"])
+        if self.initial_variance is not None or self.initial_covariance is not None:
+            self._check_spread("initial", sizes, ["B K n", "B 3 n"][: self.order], ["Kn Kn", "B Kn Kn"])
         check_lengths(self.lengths, self.bias)
+
+    def _check_spread(
+        self, noun: str, sizes: dict[str, int], vectors: list[str], matrices: list[str]
+    ) -> None:
+        variance, covariance = getattr(self, f"{noun}_variance"), getattr(self, f"{noun}_covariance")
+        if covariance is None:
+            check_tensor(f"{noun}_variance", variance, *vectors, **sizes)
+        elif variance is None:
+            check_tensor(f"{noun}_covariance", covariance, *matrices, **sizes)
+        else:
+            raise ValueError(f"{noun}_variance must be None when {noun}_covariance is given, got both")
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the channels must be filtered together: there is a loading or a full matrix."""
+        matrices = self.loading, self.state_covariance, self.noise_covariance, self.initial_covariance
+        return self.transition == "full" or any(matrix is not None for matrix in matrices)
 
     @property
     def order(self) -> int:
@@ -90,8 +112,11 @@ class StateSpace:
     @property
     def dtype(self) -> torch.dtype:
         """The dtype of results: float64 if any parameter is, else float32."""
-        required = self.coefficients, self.bias, self.state_variance, self.noise_variance
-        return working_dtype(*required, self.loading, self.offset, self.initial_mean, self.initial_variance)
+        return working_dtype(
+            self.coefficients, self.bias, self.state_variance, self.noise_variance, self.loading, self.offset,
+            self.initial_mean, self.initial_variance, self.state_covariance, self.noise_covariance,
+            self.initial_covariance,
+        )  # fmt: skip
 
 
 class Filtered(NamedTuple):
@@ -117,8 +142,7 @@ class Smoothed(NamedTuple):
         mean: `[B, T, n]`.
         variance: `[B, T, n]`.
         log_likelihood: `[B]`.
-        covariance: `[B, T, n, n]`, of `x[t]`. None if there is no loading and no full transition, when the
-            channels are independent.
+        covariance: `[B, T, n, n]`, of `x[t]`. None unless the model `is_coupled`.
         lagged_mean: `[B, T, n, K+1]`. Entry `[i, k]` is the mean of `x[t-k, i]`.
         lagged_covariance: `[B, T, n, K+1, K+1]`. Entry `[i, k, l]` is `Cov(x[t-k, i], x[t-l, i])`. For a full
             transition, `[B, T, n, K+1, n, K+1]`, and entry `[i, k, j, l]` is `Cov(x[t-k, i], x[t-l, j])`.
@@ -130,95 +154,3 @@ class Smoothed(NamedTuple):
     covariance: Tensor | None
     lagged_mean: Tensor
     lagged_covariance: Tensor
-
-
-def kalman_log_likelihood(model: StateSpace, y: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The exact log likelihood `[B]` of `y` `[B, T, D]`.
-
-    `mask` is bool `[B, T]` or `[B, T, D]`, True where `y` is observed. The rest is marginalised out, and may
-    hold anything.
-
-    >>> ones = torch.ones(1, 3, 1)
-    >>> model = StateSpace(0.5 * ones[..., None], 0 * ones, ones, torch.ones(1))
-    >>> kalman_log_likelihood(model, ones)
-    tensor([-4.3485])
-    """
-    arguments, dtype = _arguments(model, y, mask)
-    run: Callable[..., Tensor]
-    if _is_joint(model):
-        run = joint.log_likelihood if is_compiled(y) else joint.plain_log_likelihood
-    else:
-        run = channel.channel_log_likelihood if is_compiled(y) else channel.plain_log_likelihood
-    return run(*arguments).to(dtype)
-
-
-def kalman_filter(model: StateSpace, y: Tensor, mask: Tensor | None = None) -> Filtered:
-    """Run the Kalman filter. The arguments are those of `kalman_log_likelihood`."""
-    return Filtered(*_moments(model, y, mask, smooth=False)[:3])
-
-
-def kalman_smoother(model: StateSpace, y: Tensor, mask: Tensor | None = None) -> Smoothed:
-    """Run the Rauch-Tung-Striebel smoother. The arguments are those of `kalman_log_likelihood`."""
-    return _moments(model, y, mask, smooth=True)
-
-
-def _is_joint(model: StateSpace) -> bool:
-    return model.loading is not None or model.transition == "full"
-
-
-def _moments(model: StateSpace, y: Tensor, mask: Tensor | None, smooth: bool) -> Smoothed:
-    arguments, dtype = _arguments(model, y, mask)
-    if _is_joint(model):
-        run = joint.joint_moments if is_compiled(y) else joint.plain_moments
-    else:
-        run = channel.channel_moments if is_compiled(y) else channel.plain_moments
-    log_likelihood, mean, lagged, *coupled = (moment.to(dtype) for moment in run(*arguments, smooth))
-    if log_likelihood.requires_grad and is_compiled(y):
-        # The moments are differentiated through the scans. The likelihood alone has a much faster gradient.
-        log_likelihood = kalman_log_likelihood(model, y, mask)
-    covariance = coupled[0] if coupled else None
-    variance = lagged[..., 0, 0] if covariance is None else covariance.diagonal(dim1=2, dim2=3)
-    return Smoothed(mean[..., 0], variance, log_likelihood, covariance, mean, lagged)
-
-
-def _arguments(model: StateSpace, y: Tensor, mask: Tensor | None) -> tuple[tuple[Any, ...], torch.dtype]:
-    """The arguments of the operators, and the dtype of the results."""
-    batch, frames, features = shape = model.shape
-    channels = model.bias.shape[2]
-    check_tensor("y", y, "B T D", B=batch, T=frames, D=features)
-    result = torch.promote_types(model.dtype, y.dtype)
-    dtype = widest_dtype(y) if _is_joint(model) else result
-    lengths = check_lengths(model.lengths, y)
-    y = y.to(dtype) if model.offset is None else y.to(dtype) - model.offset.to(dtype)
-    initial = [
-        y.new_zeros(batch, model.order, channels) if value is None else value.to(dtype)
-        for value in (model.initial_mean, model.initial_variance)
-    ]
-    variance, noise, observed = (
-        model.state_variance.to(dtype),
-        model.noise_variance.to(dtype),
-        expand_mask(mask, y),
-    )
-    coefficients, bias, damped = model.coefficients, model.bias, model.transition == "critically_damped"
-    if not _is_joint(model):
-        dynamics = (coefficients[..., None] if damped else coefficients).to(dtype), bias.to(dtype), variance
-        return (y, *dynamics, noise.expand(shape), *initial, observed, lengths, damped), result
-    if damped:
-        coefficients, bias = damped_transition(coefficients, bias, None if model.lengths is None else lengths)
-    loading = torch.eye(channels, device=y.device) if model.loading is None else model.loading
-    loading, noise = (part if part.ndim > 2 else part[None, None] for part in (loading.to(dtype), noise))
-    dynamics = coefficients.to(dtype), bias.to(dtype), variance
-    return (y, *dynamics, noise, *initial, loading, observed, lengths), result
-
-
-def expand_mask(mask: Tensor | None, y: Tensor) -> Tensor:
-    """The mask as a bool view with the shape of `y` `[B, T, D]`."""
-    if mask is None:
-        return torch.ones(y.shape[2], dtype=torch.bool, device=y.device).expand(y.shape)
-    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-        raise ValueError(f"mask must be a bool tensor, got {getattr(mask, 'dtype', type(mask).__name__)}")
-    if mask.shape != y.shape[:2] and mask.shape != y.shape:
-        raise ValueError(
-            f"mask must have shape {list(y.shape[:2])} or {list(y.shape)}, got {list(mask.shape)}"
-        )
-    return (mask[..., None] if mask.ndim == 2 else mask).to(y.device).expand(y.shape)

@@ -101,17 +101,20 @@ def _filter(
 @kernel
 def log_likelihood(
     first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, r: ndarray, mean: ndarray,
-    variance: ndarray, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray, final: ndarray,
+    variance: ndarray, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray, final_mean: ndarray,
+    final_variance: ndarray,
 ) -> None:  # fmt: skip
-    """`final` `[B, 5, D]`, unless it is empty, gets the last means, variances and covariance."""
+    """The final state is laid out like the initial one. Its arrays may be empty."""
     record = as_vectors(np.empty((1, _RECORD, LANES)))
     for task in range(first, last):
         b, d, count = lane_task(task, y.shape[2])
         out[task] = _filter(y, a, c, q, r, mean, variance, mask, is_damped, b, d, count, lengths[b], record)
         m1, m2, p, slope, rest = _belief(record, 0)
-        moments = m1, m2, p, slope * slope * p + rest, slope * p
-        for row in range(final.shape[1]):
-            store(final, (b, row, d), count, moments[row])
+        means, variances = (m1, m2), (p, slope * slope * p + rest, slope * p)
+        for row in range(final_mean.shape[1]):
+            store(final_mean, (b, row, d), count, means[row])
+        for row in range(final_variance.shape[1]):
+            store(final_variance, (b, row, d), count, variances[row])
 
 
 @kernel

@@ -7,6 +7,7 @@ expanded views. With `damped`, `coefficients` is phi `[B, T, D, 1]` and `bias` i
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
@@ -14,7 +15,10 @@ from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_
 from ldmtorch._backend.lanes import lane_sums, lane_work
 from ldmtorch.ops._kalman.channel import kernel
 from ldmtorch.ops._kalman.damped import damped_transition
-from ldmtorch.ops._kalman.scan import ScanFilter
+from ldmtorch.ops._kalman.inputs import Inputs
+from ldmtorch.ops._kalman.plain import filters
+
+_NO_STATE = np.empty((0, 0, 0))
 
 
 def _run(function: Any, cost: int, inputs: tuple[Tensor, ...], counts: np.ndarray, *rest: Any) -> None:
@@ -30,16 +34,8 @@ def channel_log_likelihood(
     initial_mean: Tensor, initial_variance: Tensor, mask: Tensor, lengths: Tensor, damped: bool,
 ) -> Tensor:  # fmt: skip
     inputs = y, coefficients, bias, state_variance, noise_variance, initial_mean, initial_variance, mask
-    sums = lane_sums(y)
-    _run(
-        kernel.log_likelihood,
-        20,
-        inputs,
-        as_lengths(lengths, y.shape[1]),
-        damped,
-        sums.numpy().ravel(),
-        np.empty((0, 0, 0)),
-    )
+    counts, sums = as_lengths(lengths, y.shape[1]), lane_sums(y)
+    _run(kernel.log_likelihood, 20, inputs, counts, damped, sums.numpy().ravel(), _NO_STATE, _NO_STATE)
     return sums.sum(1).to(y.dtype)
 
 
@@ -77,31 +73,46 @@ def channel_moments(
     return [sums.sum(1).to(y.dtype), mean, covariance]
 
 
-def _scan_filter(y: Tensor, coefficients: Tensor, bias: Tensor, *rest: Any) -> ScanFilter:
-    state_variance, noise_variance, initial_mean, initial_variance, mask, lengths, damped = rest
+def _final_shapes(initial_mean: Tensor) -> list[tuple[int, ...]]:
+    batch, order, features = initial_mean.shape
+    return [(batch, order, features), (batch, 2 * order - 1, features)]
+
+
+@define_op(lambda *inputs: [inputs[5].new_empty(shape) for shape in _final_shapes(inputs[5])])
+def channel_final_state(
+    y: Tensor, coefficients: Tensor, bias: Tensor, state_variance: Tensor, noise_variance: Tensor,
+    initial_mean: Tensor, initial_variance: Tensor, mask: Tensor, lengths: Tensor, damped: bool,
+) -> list[Tensor]:  # fmt: skip
+    """The `initial_mean` and `initial_variance` of what follows."""
+    inputs = y, coefficients, bias, state_variance, noise_variance, initial_mean, initial_variance, mask
+    outs = [initial_mean.new_empty(shape) for shape in _final_shapes(initial_mean)]
+    counts, sums = as_lengths(lengths, y.shape[1]), lane_sums(y).numpy().ravel()
+    _run(kernel.log_likelihood, 20, inputs, counts, damped, sums, *(out.numpy() for out in outs))
+    return outs
+
+
+def _inputs(y: Tensor, coefficients: Tensor, bias: Tensor, *rest: Any) -> Inputs:
+    *noises_and_initial, mask, lengths, damped = rest
     if damped:
         coefficients, bias = damped_transition(coefficients[..., 0], bias, lengths)
-    return ScanFilter(
-        y,
-        coefficients,
-        bias,
-        state_variance,
-        noise_variance,
-        initial_mean,
-        initial_variance,
-        None,
-        mask,
-        lengths,
-    )
+    return Inputs._make([y, coefficients, bias, *noises_and_initial, None, mask, lengths])
 
 
 def plain_log_likelihood(y: Tensor, *rest: Any) -> Tensor:
-    return _scan_filter(y, *rest).log_likelihood().to(y.dtype)
+    return filters.log_likelihood(_inputs(y, *rest), filters.tolerance(y.dtype))
 
 
 def plain_moments(y: Tensor, *rest: Any) -> list[Tensor]:
-    return [moment.to(y.dtype) for moment in _scan_filter(y, *rest[:-1]).moments(rest[-1])]
+    return [*filters.moments(_inputs(y, *rest[:-1]), filters.tolerance(y.dtype), rest[-1])]
 
 
-set_gradient(channel_log_likelihood, _channel_log_likelihood_gradient, plain_log_likelihood)
-set_gradient(channel_moments, None, plain_moments)
+def plain_final_state(y: Tensor, *rest: Any) -> list[Tensor]:
+    inputs = _inputs(y, *rest)
+    _, mean, covariance = filters.final_state(inputs, filters.tolerance(y.dtype))
+    rows = [covariance[..., i, j] for i, j in [(0, 0), (1, 1), (0, 1)][: 2 * mean.shape[2] - 1]]
+    return [mean.mT, torch.stack(rows, 1)]
+
+
+set_gradient(channel_log_likelihood, _channel_log_likelihood_gradient, plain_log_likelihood, plain_waits=True)
+set_gradient(channel_moments, None, plain_moments, plain_waits=True)
+set_gradient(channel_final_state, None, plain_final_state, plain_waits=True)

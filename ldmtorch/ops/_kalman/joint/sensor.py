@@ -14,18 +14,27 @@ import numpy as np
 
 from ldmtorch._backend.block import SEQUENCES, as_lanes
 from ldmtorch._backend.jit import inline, out_of_line, subroutine
-from ldmtorch._backend.matrix import add_combination, add_scaled, dot, fetch, new_lanes, remove_and_dot, zero
 from ldmtorch._backend.simd import exceeds, log, split_exponent, sqrt, where
+from ldmtorch.ops._kalman.joint.matrix import (
+    add_combination,
+    add_scaled,
+    dot,
+    fetch,
+    new_lanes,
+    remove_and_dot,
+    zero,
+)
 
-# Rows over the features. `CONSTANT` and `ACTIVE` hold one number each.
-NOISE, INCOMING, SCALE, RESIDUAL, CONSTANT, ACTIVE = range(6)
+# Rows over the features. `INFORMATION` is the diagonal of R'R, and `CONSTANT` and `ACTIVE` hold one number.
+NOISE, INCOMING, SCALE, RESIDUAL, INFORMATION, CONSTANT, ACTIVE = range(7)
 # The square of a column that rounding has left of a dependent one may be too small to normalise.
 _NEGLIGIBLE = 1e-200
 _LOG_2, _TWO_PI = math.log(2), 2 * math.pi
 
 
 def allocate(features: int, size: int) -> tuple[np.ndarray, ...]:
-    shapes = (features, size), (size, features), (size, features), (size, size), (ACTIVE + 1, features)
+    rows = ACTIVE + 1, max(features, size)
+    shapes = (features, size), (size, features), (size, features), (size, size), rows
     return tuple(new_lanes(*shape) for shape in shapes)
 
 
@@ -51,7 +60,7 @@ def has_changed(sensor: Any, noise: Any, loading: Any, sequences: Any, count: in
     """Whether frame `t` needs `factor`. Most frames repeat the last."""
     out_of_line()
     f = sensor[4]
-    features, changed = f.shape[1], f[ACTIVE].data[0] != count or loading.shape[1] > 1
+    features, changed = sensor[0].shape[0], f[ACTIVE].data[0] != count or loading.shape[1] > 1
     if changed or noise.shape[1] > 1:
         fetch(f[INCOMING], noise, sequences, count, t, math.inf)
         for i in range(features * SEQUENCES):
@@ -78,6 +87,8 @@ def factor(sensor: Any, loading: Any, sequences: Any, count: int, t: int) -> Non
             c[d, i] = transposed[i, d] = where(scale, c[d, i], 0.0) if loading.shape[1] > 1 else c[d, i]
             q[i, d] = scale * c[d, i]
     f[CONSTANT, 0] = log(mantissa) + _LOG_2 * exponent
+    for i in range(size):
+        f[INFORMATION, i] = dot(q[i], q[i], features)
     for k in range(size - 1, -1, -1):
         square = dot(q[k], q[k], features)
         inverse = where(exceeds(square, _NEGLIGIBLE), 1.0 / sqrt(square), 0.0)

@@ -1,9 +1,10 @@
 """The steps of the Kalman filter and smoother for coupled channels.
 
-    x[t] = A s[t-1] + c + N(0, diag q),    s[t] = (x[t], ..., x[t-K+1]) = T s[t-1] + ...
+    x[t] = A s[t-1] + c + N(0, Q),    s[t] = (x[t], ..., x[t-K+1]) = T s[t-1] + ...
 
-The state s has m = K n entries. `a` holds A as `[n, K, n]`, or as `[n, K, 1]` for a diagonal transition. The
-filter takes in the n observations of `joint_sensor` one at a time, so it inverts no matrix.
+The state s has m = K n entries. `a` holds A as `[n, K, n]`, or as `[n, K, 1]` for a diagonal transition, and
+`q` holds Q as `[n, n]` or `[n, 1]`. The filter takes in the n observations of `sensor` one at a time, so it
+inverts no matrix.
 
 The backward pass is the Bryson-Frazier form (Durbin and Koopman 2012, 6.4). It carries the adjoint: the
 gradient g of the later log likelihood in the mean of the state, and minus its Hessian, H.
@@ -16,8 +17,16 @@ from typing import Any
 
 from ldmtorch._backend.block import merged
 from ldmtorch._backend.jit import inline, out_of_line, subroutine
-from ldmtorch._backend.matrix import add_scaled, dot, downdate, mirror, product, symmetric_apply, zero
-from ldmtorch._backend.simd import split_exponent
+from ldmtorch._backend.simd import exceeds, split_exponent, where
+from ldmtorch.ops._kalman.joint.matrix import (
+    add_scaled,
+    dot,
+    downdate,
+    mirror,
+    product,
+    symmetric_apply,
+    zero,
+)
 
 # Rows of an entry, counted from the mean.
 _SCORES, _PRECISIONS, _GAINS = 1, 2, 3
@@ -67,7 +76,10 @@ def predict(out: Any, state: Any, a: Any, c: Any, q: Any, work: Any) -> None:
     advance(work, a, state, stacked + 1)
     advance(out, a, work, size)
     for i in range(size):
-        out[i, i] = out[i, i] + q[i]
+        if q.shape[1] > 1:
+            add_scaled(out[i], zero() + 1.0, q[i], size)
+        else:
+            out[i, i] = out[i, i] + q[i, 0]
         out[stacked, i] = work[i, stacked] + c[i]
     for i in range(stacked - size):
         out[stacked, size + i] = state[stacked, i]
@@ -132,17 +144,33 @@ def undo_prediction(out: Any, adjoint: Any, a: Any, work: Any) -> None:
 
 
 @subroutine
-def smooth(out: Any, state: Any, adjoint: Any, size: int, work: Any) -> None:
-    """The state given every frame: all of its mean, and the covariance of its first `size` entries."""
+def smooth(out: Any, state: Any, adjoint: Any, size: int, work: Any) -> Any:
+    """The state given every frame: all of its mean, and the covariance of its first `size` entries.
+
+    Returns the least share of a filtered variance that is left, since the subtraction loses the rest.
+    """
     out_of_line()
     stacked = state.shape[1]
     symmetric_apply(out[stacked], state, adjoint[stacked], stacked, stacked)
     add_scaled(out[stacked], zero() + 1.0, state[stacked], stacked)
     product(work, state, adjoint, size, stacked, stacked, False)
     product(out, work, state, size, size, stacked, True)
+    least = zero() + 1.0
     for i in range(size):
         for j in range(i, size):
             out[i, j] = out[j, i] = state[i, j] - out[i, j]
+        least = smaller(least, where(state[i, i], out[i, i] / state[i, i], 1.0))
+    return least
+
+
+@inline
+def smaller(a: Any, b: Any) -> Any:
+    return where(exceeds(a, b), b, a)
+
+
+@inline
+def larger(a: Any, b: Any) -> Any:
+    return where(exceeds(a, b), a, b)
 
 
 @inline
