@@ -1,6 +1,7 @@
 """The Gaussian over a trajectory that per-frame Gaussians over its windowed values imply."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,23 @@ def _plain_log_prob(
     return fill_padding(terms, lengths).sum((1, 2)).to(y.dtype)
 
 
+@lru_cache(maxsize=64)
+def _table(joined: tuple[float, ...], count: int) -> tuple[trajectory_kernel.Taps, int]:
+    """The windows as the kernels take them, and the size of the band."""
+    windows = np.reshape(joined, (count, -1))
+    listed, size, centre = [taps(window) for window in windows.tolist()], _band_size(windows.tolist()), windows.shape[1] // 2
+    reach = np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed])
+    is_near = size == 3 and reach.max() == 1
+    table = trajectory_kernel.Taps(
+        starts=np.cumsum([0, *map(len, listed)]),
+        offsets=np.array([offset for window in listed for offset, _ in window]),
+        weights=np.array([tap for window in listed for _, tap in window]),
+        reach=reach,
+        near=windows[:, centre - 1 : centre + 2].copy() if is_near else np.empty((0, 3)),
+    )
+    return table, size
+
+
 def _run(
     function: Any,
     cost: int,
@@ -151,15 +169,7 @@ def _run(
     counts: np.ndarray,
     *rest: Any,
 ) -> None:
-    windows = _unflatten(joined, means)
-    listed = [taps(window) for window in windows]
-    table = (
-        np.cumsum([0, *map(len, listed)]),
-        np.array([offset for window in listed for offset, _ in window]),
-        np.array([tap for window in listed for _, tap in window], dtype=np.float64),
-        np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed]),
-    )
-    arrays = as_broadcast_array(means), as_broadcast_array(variances), table, _band_size(windows), counts
+    arrays = as_broadcast_array(means), as_broadcast_array(variances), *_table(tuple(joined), means.shape[2]), counts
     run_parallel(function, lane_work(counts, means.shape[3], cost), *arrays, *rest)
 
 

@@ -4,10 +4,12 @@ Histories are kept in float64 and shifted by the order K, so that `y[K + t]` is 
 are the initial state.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.jit import inline, kernel, subroutine
 from ldmtorch._backend.lanes import lane_task
 from ldmtorch._backend.simd import (
     LANES,
@@ -20,41 +22,58 @@ from ldmtorch._backend.simd import (
     store,
     store_pairs,
 )
+from ldmtorch.ops._shortcuts import whole_vector
+
+SLAB = 8  # The vectors of features in one task of the recursion, which reads each frame's in a row.
+
+
+def slab_work(lengths: ndarray, features: int, nanoseconds_per_vector: int) -> ndarray:
+    """The cost of each task of the recursion, for `run_parallel`."""
+    vectors = -(-features // LANES)
+    return np.repeat(lengths * (nanoseconds_per_vector * min(vectors, SLAB)), -(-vectors // SLAB))
+
+
+@inline
+def _slab_task(task: int, features: int) -> tuple[int, int, int]:
+    """The task's sequence, its first vector of features and its number of vectors."""
+    vectors = (features + LANES - 1) // LANES
+    slabs = (vectors + SLAB - 1) // SLAB
+    start = task % slabs * SLAB
+    return task // slabs, start, min(SLAB, vectors - start)
 
 
 @subroutine
-def _recur(
-    a: ndarray, x: ndarray, initial: ndarray, b: int, d: int, count: int, length: int, y: ndarray
-) -> None:
-    """y[t] = x[t] + sum_k a[t, k] y[t-1-k], with features in the lanes."""
-    order = a.shape[3]
-    for k in range(order):
-        y[order - 1 - k] = load(initial, (b, k, d), count)
-    if order == 2 and count == LANES:  # The usual case keeps its history in registers.
-        far, near = y[0], y[1]
-        for t in range(length):
-            a1, a2 = load_pairs(a, (b, t, d, 0))
-            far, near = near, load(x, (b, t, d), LANES) + a2 * far + a1 * near
-            y[2 + t] = near
-        return
+def _recur(a: ndarray, x: ndarray, initial: ndarray, task: int, length: int, y: ndarray, out: Any) -> None:
+    """y[t] = x[t] + sum_k a[t, k] y[t-1-k], for each vector of the task, and into `out` unless it is None."""
+    features, order = a.shape[2:]
+    b, start, vectors = _slab_task(task, features)
+    for g in range(vectors):
+        d, count = whole_vector(start + g, features)
+        for k in range(order):
+            y[order - 1 - k, g] = load(initial, (b, k, d), count)
     for t in range(length):
-        value = load(x, (b, t, d), count)
-        for k in range(order - 1, -1, -1):
-            value += gather(a, (b, t, d, k), count) * y[order + t - 1 - k]
-        y[order + t] = value
+        for g in range(vectors):
+            d, count = whole_vector(start + g, features)
+            value = load(x, (b, t, d), count)
+            if order == 2 and count == LANES:
+                a1, a2 = load_pairs(a, (b, t, d, 0))
+                value = value + a2 * y[t, g] + a1 * y[t + 1, g]
+            else:
+                for k in range(order - 1, -1, -1):
+                    value += gather(a, (b, t, d, k), count) * y[order + t - 1 - k, g]
+            y[order + t, g] = value
+            if out is not None:
+                store(out, (b, t, d), count, value)
 
 
 @kernel
 def recursion(
     first: int, last: int, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray, out: ndarray
 ) -> None:
-    order = a.shape[3]
-    y = as_vectors(np.empty((order + out.shape[1], LANES)))
+    features, order = a.shape[2:]
+    y = as_vectors(np.empty((order + out.shape[1], _slab_task(0, features)[2], LANES)))
     for task in range(first, last):
-        b, d, count = lane_task(task, out.shape[2])
-        _recur(a, x, initial, b, d, count, lengths[b], y)
-        for t in range(lengths[b]):
-            store(out, (b, t, d), count, y[order + t])
+        _recur(a, x, initial, task, lengths[_slab_task(task, features)[0]], y, out)
 
 
 @kernel
@@ -62,28 +81,33 @@ def recursion_gradient(
     first: int, last: int, grad: ndarray, a: ndarray, x: ndarray, initial: ndarray, lengths: ndarray,
     grad_a: ndarray, grad_x: ndarray, grad_initial: ndarray,
 ) -> None:  # fmt: skip
-    """The adjoint g[t] = grad[t] + sum_k a[t+1+k, k] g[t+1+k] is the gradient of x[t]."""
-    order = a.shape[3]
-    y = as_vectors(np.empty((order + grad_x.shape[1], LANES)))
-    owed = as_vectors(np.empty((order + 1, LANES)))  # What later frames add to g[t], g[t-1], ...
+    """The adjoint z[t] = grad[t] + sum_k a[t+1+k, k] z[t+1+k] is the gradient of x[t]."""
+    features, order = a.shape[2:]
+    y = as_vectors(np.empty((order + grad_x.shape[1], _slab_task(0, features)[2], LANES)))
+    owed = as_vectors(np.empty((SLAB, order + 1, LANES)))  # What later frames add to z[t], z[t-1], ...
     for task in range(first, last):
-        b, d, count = lane_task(task, grad_x.shape[2])
-        _recur(a, x, initial, b, d, count, lengths[b], y)
-        for k in range(order + 1):
-            owed[k] = splat(0.0)
+        b, start, vectors = _slab_task(task, features)
+        _recur(a, x, initial, task, lengths[b], y, None)
+        for g in range(vectors):
+            for k in range(order + 1):
+                owed[g, k] = splat(0.0)
         for t in range(lengths[b] - 1, -1, -1):
-            g = load(grad, (b, t, d), count) + owed[0]
-            store(grad_x, (b, t, d), count, g)
-            if order == 2 and count == LANES:
-                a1, a2 = load_pairs(a, (b, t, d, 0))
-                store_pairs(grad_a, (b, t, d, 0), g * y[t + 1], g * y[t])
-                owed[0], owed[1] = owed[1] + a1 * g, a2 * g
-                continue
+            for g in range(vectors):
+                d, count = whole_vector(start + g, features)
+                z = load(grad, (b, t, d), count) + owed[g, 0]
+                store(grad_x, (b, t, d), count, z)
+                if order == 2 and count == LANES:
+                    a1, a2 = load_pairs(a, (b, t, d, 0))
+                    store_pairs(grad_a, (b, t, d, 0), z * y[t + 1, g], z * y[t, g])
+                    owed[g, 0], owed[g, 1] = owed[g, 1] + a1 * z, a2 * z
+                    continue
+                for k in range(order):
+                    scatter(grad_a, (b, t, d, k), count, z * y[order + t - 1 - k, g])
+                    owed[g, k] = owed[g, k + 1] + gather(a, (b, t, d, k), count) * z
+        for g in range(vectors):
+            d, count = whole_vector(start + g, features)
             for k in range(order):
-                scatter(grad_a, (b, t, d, k), count, g * y[order + t - 1 - k])
-                owed[k] = owed[k + 1] + gather(a, (b, t, d, k), count) * g
-        for k in range(order):
-            store(grad_initial, (b, k, d), count, owed[k])
+                store(grad_initial, (b, k, d), count, owed[g, k])
 
 
 @subroutine

@@ -1,6 +1,6 @@
 """Time-varying linear recursions, and the covariances that they give to noise."""
 
-from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, 
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_work
 from ldmtorch.ops._recursion import full_kernel, kernel
+
+_RELATIVE_COSTS = {"recursion": 1, "recursion_gradient": 3, "covariance": 4, "covariance_gradient": 10}
 
 
 def linear_recursion(
@@ -96,11 +98,15 @@ def _with_one_lag(
     return pad(coefficients, (0, 1)), drive, pad(initial, (0, 0, 0, 1)), lengths
 
 
-def _kernels(coefficients: Tensor, counts: np.ndarray) -> tuple[ModuleType, np.ndarray]:
-    """The kernels for these coefficients, and the cost of each task of the plain recursion."""
+def _kernel(name: str, coefficients: Tensor, counts: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The kernel of that name for these coefficients, and the cost of each of its tasks."""
+    cost = _RELATIVE_COSTS[name]
     if coefficients.ndim == 5:
-        return full_kernel, counts * coefficients.shape[2:].numel()
-    return kernel, lane_work(counts, coefficients.shape[2], 15 * coefficients.shape[3])
+        return getattr(full_kernel, name), counts * (cost * coefficients.shape[2:].numel())
+    features, order = coefficients.shape[2:]
+    if name.startswith("recursion"):
+        return getattr(kernel, name), kernel.slab_work(counts, features, 4 * cost * order)
+    return getattr(kernel, name), lane_work(counts, features, 15 * cost * order)
 
 
 @define_op(lambda coefficients, inputs, initial, lengths: inputs.new_empty(inputs.shape))
@@ -108,20 +114,17 @@ def _linear_recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, len
     counts = as_lengths(lengths, inputs.shape[1])
     out = new_output(inputs, counts)
     arrays = as_broadcast_array(coefficients), as_array(inputs), as_array(initial), counts, out.numpy()
-    kernels, work = _kernels(coefficients, counts)
-    run_parallel(kernels.recursion, work, *arrays)
+    run_parallel(*_kernel("recursion", coefficients, counts), *arrays)
     return out
 
 
 def _gradients(
-    name: str, cost: int, grad: Tensor, coefficients: Tensor, drive: Tensor, initial: Tensor, lengths: Tensor
+    name: str, grad: Tensor, coefficients: Tensor, drive: Tensor, initial: Tensor, lengths: Tensor
 ) -> list[Tensor]:
-    """Run the kernel `name`, which takes `cost` times as long as the plain recursion."""
     counts = as_lengths(lengths, drive.shape[1])
     outs = [new_output(coefficients, counts), new_output(drive, counts), initial.new_empty(initial.shape)]
     arrays = [as_array(grad), as_broadcast_array(coefficients), as_array(drive), as_array(initial), counts]
-    kernels, work = _kernels(coefficients, counts)
-    run_parallel(getattr(kernels, name), cost * work, *arrays, *(out.numpy() for out in outs))
+    run_parallel(*_kernel(name, coefficients, counts), *arrays, *(out.numpy() for out in outs))
     return outs
 
 
@@ -129,7 +132,7 @@ def _gradients(
 def _linear_recursion_gradient(
     grad: Tensor, coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor
 ) -> list[Tensor]:
-    return _gradients("recursion_gradient", 3, grad, coefficients, inputs, initial, lengths)
+    return _gradients("recursion_gradient", grad, coefficients, inputs, initial, lengths)
 
 
 def _covariance_shape(coefficients: Tensor) -> tuple[int, ...]:
@@ -141,8 +144,7 @@ def _recursion_covariance(coefficients: Tensor, variance: Tensor, initial: Tenso
     counts = as_lengths(lengths, variance.shape[1])
     out = new_output(variance, counts, _covariance_shape(coefficients))
     arrays = as_broadcast_array(coefficients), as_array(variance), as_array(initial), counts, out.numpy()
-    kernels, work = _kernels(coefficients, counts)
-    run_parallel(kernels.covariance, 4 * work, *arrays)
+    run_parallel(*_kernel("covariance", coefficients, counts), *arrays)
     return out
 
 
@@ -150,7 +152,7 @@ def _recursion_covariance(coefficients: Tensor, variance: Tensor, initial: Tenso
 def _recursion_covariance_gradient(
     grad: Tensor, coefficients: Tensor, variance: Tensor, initial: Tensor, lengths: Tensor
 ) -> list[Tensor]:
-    return _gradients("covariance_gradient", 10, grad, coefficients, variance, initial, lengths)
+    return _gradients("covariance_gradient", grad, coefficients, variance, initial, lengths)
 
 
 set_gradient(_linear_recursion, _linear_recursion_gradient, scan.recursion)

@@ -1,0 +1,53 @@
+"""Ways to spare a kernel time: whole vectors, early loads, and calls without the dispatcher."""
+
+from typing import Any
+
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from torch import Tensor
+
+from ldmtorch._backend.dispatch import runs_on_cpu
+from ldmtorch._backend.jit import inline, intrinsic
+from ldmtorch._backend.simd import LANES
+
+
+@inline
+def whole_vector(group: int, features: int) -> tuple[int, int]:
+    """The first feature of a group, and their number. The last group overlaps the one before it.
+
+    Loads and stores of part of a vector are slow. The overlap suits kernels that sum nothing over features.
+    """
+    if features < LANES:
+        return 0, features
+    return min(group * LANES, features - LANES), LANES
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """`prefetch(array, index)`: start to fetch the entry at a flat index. One past the end does no harm."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        reading, near, of_data = map(ir.IntType(32), (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[reading.type] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, reading, near, of_data])
+
+    return types.none(array, types.int64), lower
+
+
+def is_untracked(*tensors: Tensor) -> bool:
+    """Whether a kernel may read these tensors directly, because nothing differentiates or traces the call.
+
+    On a single frame, the way through the dispatcher takes many times as long as the kernel.
+    """
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+        return False
+    records = torch.is_grad_enabled()
+    for tensor in tensors:
+        if type(tensor) is not Tensor or not tensor.is_cpu or (records and tensor.requires_grad):
+            return False
+    return runs_on_cpu(tensors[0])
