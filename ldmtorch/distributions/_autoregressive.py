@@ -153,6 +153,8 @@ class Autoregressive(SequenceDistribution):
         if mask is not None and not is_complete(mask):
             return self._chain().log_likelihood(y, mask).to(torch.promote_types(self._dtype, y.dtype))
         frames = self._frames(y)
+        if has_values(frames) and frames.shape[1] == 1:
+            return frames[:, 0]
         return frames.sum(-1, dtype=widest_dtype(frames)).to(frames.dtype)
 
     def _frames(self, y: Tensor) -> Tensor:
@@ -186,7 +188,7 @@ class Autoregressive(SequenceDistribution):
 
     def _run(self, inputs: Tensor, count: int = 1) -> Tensor:
         parts = self.coefficients, self.lengths, self._history(inputs.dtype)
-        coefficients, lengths, initial = (repeat_batch(part, count) for part in parts)
+        coefficients, lengths, initial = parts if count == 1 else (repeat_batch(x, count) for x in parts)
         return ops.linear_recursion(coefficients, inputs, lengths, initial=initial, full=self._coupled)
 
     # The rest differs for coupled features.
@@ -196,6 +198,8 @@ class Autoregressive(SequenceDistribution):
 
     def _variance(self) -> Tensor:
         variance = self.conditional_variance.to(self._dtype)
+        if has_values(variance) and variance.shape[1] == 1:
+            return fill_padding(variance.clone(), self.lengths)
         return ops.recursion_covariance(self.coefficients, variance, self.lengths)[..., 0]
 
     def _log_scale(self) -> Tensor:

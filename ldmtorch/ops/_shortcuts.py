@@ -8,9 +8,12 @@ from numba import types
 from numba.core import cgutils
 from torch import Tensor
 
+from ldmtorch._backend.checks import check_tensor
 from ldmtorch._backend.dispatch import runs_on_cpu
 from ldmtorch._backend.jit import inline, intrinsic
 from ldmtorch._backend.simd import LANES
+
+FEW_FRAMES = 8  # Up to this many, a call takes longer than its work.
 
 
 @inline
@@ -37,6 +40,12 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, reading, near, of_data])
 
     return types.none(array, types.int64), lower
+
+
+def check_shape(name: str, value: object, layout: str, shape: tuple[int, ...]) -> None:
+    """`check_tensor` for a shape that is known in full. It is quicker when all is well."""
+    if not (isinstance(value, Tensor) and value.shape == shape and value.is_floating_point()):
+        check_tensor(name, value, layout, **dict(zip(layout.split(), shape, strict=True)))
 
 
 def is_untracked(*tensors: Tensor) -> bool:

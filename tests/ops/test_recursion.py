@@ -84,3 +84,23 @@ def test_windows_match_their_matrices(windows):
     assert_agrees(lambda y: {"values": ops.apply_windows(y, windows, LENGTHS)[0]}, dense, {"y": y})
     values, valid = ops.apply_windows(y, windows, LENGTHS)
     assert torch.equal(valid, values[..., 0] != 0)
+
+
+@pytest.mark.parametrize(("features", "order"), [(3, 2), (13, 2), (70, 2), (70, 3)])
+@pytest.mark.parametrize("frames", [1, 5, 12])
+def test_shortcuts_and_wide_frames_agree_with_the_scans(features, order, frames):
+    a = normal(2, frames, features, order, scale=0.4).requires_grad_()
+    x, y, initial = (normal(2, size, features).requires_grad_() for size in (frames, frames, order))
+
+    def run():
+        density = ops.autoregressive_log_prob(y, a, x, 1 + x * x, initial=initial)
+        return ops.linear_recursion(a, x, initial=initial), density
+
+    def with_gradients(results):
+        return results, torch.autograd.grad(sum(each.square().sum() for each in results), (a, x, y, initial))
+
+    with ops.plain_torch():
+        wanted = with_gradients(run())
+    torch.testing.assert_close(with_gradients(run()), wanted)
+    with torch.no_grad():
+        torch.testing.assert_close(run(), wanted[0])

@@ -147,7 +147,11 @@ def _plain_log_prob(
 def _table(joined: tuple[float, ...], count: int) -> tuple[trajectory_kernel.Taps, int]:
     """The windows as the kernels take them, and the size of the band."""
     windows = np.reshape(joined, (count, -1))
-    listed, size, centre = [taps(window) for window in windows.tolist()], _band_size(windows.tolist()), windows.shape[1] // 2
+    listed, size, centre = (
+        [taps(window) for window in windows.tolist()],
+        _band_size(windows.tolist()),
+        windows.shape[1] // 2,
+    )
     reach = np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed])
     is_near = size == 3 and reach.max() == 1
     table = trajectory_kernel.Taps(
@@ -169,7 +173,12 @@ def _run(
     counts: np.ndarray,
     *rest: Any,
 ) -> None:
-    arrays = as_broadcast_array(means), as_broadcast_array(variances), *_table(tuple(joined), means.shape[2]), counts
+    arrays = (
+        as_broadcast_array(means),
+        as_broadcast_array(variances),
+        *_table(tuple(joined), means.shape[2]),
+        counts,
+    )
     run_parallel(function, lane_work(counts, means.shape[3], cost), *arrays, *rest)
 
 

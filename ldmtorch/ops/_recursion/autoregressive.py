@@ -33,6 +33,7 @@ from ldmtorch._backend.simd import (
     store,
     total,
 )
+from ldmtorch.ops._shortcuts import FEW_FRAMES, check_shape, is_untracked
 
 
 def autoregressive_log_prob(
@@ -62,11 +63,16 @@ def autoregressive_log_prob(
     check_tensor("coefficients", coefficients, "B T D K")
     batch, frames, features, order = coefficients.shape
     for name, value in (("y", y), ("bias", bias), ("variance", variance)):
-        check_tensor(name, value, "B T D", B=batch, T=frames, D=features)
+        check_shape(name, value, "B T D", (batch, frames, features))
     if initial is not None:
-        check_tensor("initial", initial, "B K D", B=batch, K=order, D=features)
+        check_shape("initial", initial, "B K D", (batch, order, features))
     dtype = working_dtype(y, coefficients, bias, variance, initial)
-    tensors = [part.to(dtype) for part in (y, coefficients, bias, variance)]
+    tensors = [part if part.dtype == dtype else part.to(dtype) for part in (y, coefficients, bias, variance)]
+    if initial is not None and lengths is None and is_untracked(*tensors, initial) and frames <= FEW_FRAMES:
+        arrays = [as_array(part) for part in (*tensors, initial.to(dtype))]
+        out = np.empty((batch, frames), arrays[0].dtype)
+        _log_prob_kernel(0, batch, *arrays, np.full(batch, frames), out)
+        return torch.from_numpy(out)
     checked = check_lengths(lengths, y)
     run = _autoregressive_log_prob if is_compiled(y) else _plain
     if initial is None or order == 0 or frames == 0:
@@ -111,8 +117,10 @@ def _residual(y: ndarray, a: ndarray, c: ndarray, b: int, t: int, d: int, count:
 
 @kernel
 def _log_prob_kernel(
-    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, lengths: ndarray, out: ndarray
-) -> None:
+    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, initial: ndarray, lengths: ndarray,
+    out: ndarray,
+) -> None:  # fmt: skip
+    """`initial` is [B, K, D], or has no rows if the frames before the first are zero."""
     features = y.shape[2]
     for b in range(first, last):
         for t in range(lengths[b]):
@@ -120,6 +128,8 @@ def _log_prob_kernel(
             for d in range(0, features, LANES):
                 count = min(LANES, features - d)
                 residual, variance = _residual(y, a, c, b, t, d, count), load(q, (b, t, d), count)
+                for k in range(t, initial.shape[1]):
+                    residual -= gather(a, (b, t, d, k), count) * load(initial, (b, k - t, d), count)
                 mantissa, exponent = split_exponent(mantissa * variance)
                 terms += total(residual * residual / variance + exponent * math.log(2.0), count)
             out[b, t] = -0.5 * (terms + math.log(product(mantissa)))
@@ -159,7 +169,14 @@ def _autoregressive_log_prob(
     counts = as_lengths(lengths, y.shape[1])
     out = y.new_zeros(y.shape[:2])
     arrays = map(as_broadcast_array, (y, coefficients, bias, variance))
-    run_parallel(_log_prob_kernel, counts * 3 * y.shape[2], *arrays, counts, out.numpy())
+    run_parallel(
+        _log_prob_kernel,
+        counts * 3 * y.shape[2],
+        *arrays,
+        np.empty((0, 0, 0), out.numpy().dtype),
+        counts,
+        out.numpy(),
+    )
     return out
 
 

@@ -18,13 +18,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.checks import check_lengths, check_tensor, has_values, widest_dtype, working_dtype
+from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype
 from ldmtorch._backend.dispatch import define_op
 from ldmtorch._backend.jit import as_broadcast_array, as_lengths, run_parallel
 from ldmtorch._backend.options import check_choice, describe
 from ldmtorch.ops._recursion import growth_kernel
+from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
 
 _LAYOUTS = {"diagonal": "B T n K", "full": "B T n n K", "critically_damped": "B T n"}
+_KERNELS = {3: growth_kernel.damped, 4: growth_kernel.independent, 5: growth_kernel.coupled}  # by their axes
 
 
 class Limited(NamedTuple):
@@ -68,10 +70,14 @@ def limit_growth(
     check_tensor("coefficients", coefficients, _LAYOUTS[transition])
     if state is not None and (not isinstance(state, Tensor) or state.shape != _state_shape(coefficients)):
         raise ValueError(f"state must have shape {list(_state_shape(coefficients))}, got {describe(state)}")
-    taps = coefficients.detach().to(working_dtype(coefficients))
-    dropped, state = _growth_mask(taps, check_lengths(lengths, taps), state)
-    # NumPy looks through bools many times faster than torch.
-    if not (dropped.is_cpu and has_values(dropped)) or dropped.numpy().any():
+    taps = coefficients.detach()
+    taps = taps if taps.dtype in (torch.float32, torch.float64) else taps.float()
+    if lengths is None and is_untracked(taps, taps if state is None else state):
+        dropped, state, is_any = _on_cpu(taps, np.full(taps.shape[0], taps.shape[1]), state)
+    else:
+        dropped, state = _growth_mask(taps, check_lengths(lengths, taps), state)
+        is_any = not is_untracked(dropped) or dropped.numpy().any()
+    if is_any:
         coefficients = coefficients * ~dropped.reshape(*dropped.shape, *[1] * (taps.ndim - 3))
     return Limited(coefficients, dropped, state)
 
@@ -92,20 +98,26 @@ def _empty_outputs(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple
 
 @define_op(_empty_outputs)
 def _growth_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-    counts, order = as_lengths(lengths, taps.shape[1]), _order(taps)
-    dropped = np.zeros(taps.shape[:3], np.bool_)
+    return _on_cpu(taps, as_lengths(lengths, taps.shape[1]), state)[:2]
+
+
+def _on_cpu(taps: Tensor, counts: np.ndarray, state: Tensor | None) -> tuple[Tensor, Tensor, bool]:
+    """The operator's results, and whether anything was dropped."""
+    batch, frames, channels = taps.shape[:3]
+    dropped = np.zeros((batch, frames, channels), np.bool_)
     after = np.zeros(_state_shape(taps)) if state is None else state.numpy().astype(np.float64, order="C")
-    if taps.numel():
-        array = as_broadcast_array(taps)
-        array = array[..., None] if taps.ndim == 3 else array
-        run = growth_kernel.coupled if taps.ndim == 5 else growth_kernel.independent
-        cost = after[0].size * (taps.shape[2] * order if taps.ndim == 5 else 1) // 4
-        run_parallel(run, counts * cost, array, order, counts, after, dropped)
-    if dropped.any():
+    run, is_empty = _KERNELS[taps.ndim], taps.numel() == 0
+    if not is_empty and frames <= FEW_FRAMES:
+        run(0, batch, taps.contiguous().numpy(), counts, after, dropped)
+    elif not is_empty:
+        work = counts * (after[0].size * (taps.shape[3:].numel() if taps.ndim == 5 else 1) // 2)
+        run_parallel(run, work, as_broadcast_array(taps), counts, after, dropped)
+    is_any = np.count_nonzero(dropped) > 0
+    if is_any:
         warnings.warn(
             "The growth limit dropped coefficients that would make a recursion diverge. A distribution's "
             "growth_limited says where, and a layer's limit_growth=False keeps them.",
             RuntimeWarning,
             stacklevel=1,  # One place, so that a training run hears of it once.
         )
-    return torch.from_numpy(dropped), torch.from_numpy(after)
+    return torch.from_numpy(dropped), torch.from_numpy(after), is_any

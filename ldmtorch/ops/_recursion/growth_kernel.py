@@ -56,28 +56,20 @@ def _advance(s: ndarray, g: int, f: ndarray, k: ndarray, order: int) -> None:
 
 
 @inline
-def _step(s: ndarray, g: int, f: ndarray, k: ndarray, order: int) -> Any:
-    """One frame of the group `g` of channels, whose coefficients are in `f`. It returns 1 where they go."""
-    energy = splat(1.0)
-    for j in range(order):
-        for i in range(j + 1, order):
-            f[j] += f[i] * s[g, 2 + i * order + j]
-        energy += f[j] * f[j] * s[g, 2 + j * order + j]
-    dropped, s[g, 0], s[g, 1] = _judge(energy, s[g, 0], s[g, 1])
-    for j in range(order):
-        f[j] = where(dropped, 0.0, f[j])
-    _advance(s, g, f, k, order)
-    return dropped
+def _mark(dropped: ndarray, at: Any, count: int, drop: Any, flags: ndarray) -> None:
+    if total(drop, count) > 0:
+        store(flags, (0,), LANES, drop)
+        for lane in range(count):
+            dropped[at[0], at[1], at[2] + lane] = flags[lane] > 0
 
 
 @kernel
 def independent(
-    first: int, last: int, taps: ndarray, order: int, lengths: ndarray, state: ndarray, dropped: ndarray
+    first: int, last: int, taps: ndarray, lengths: ndarray, state: ndarray, dropped: ndarray
 ) -> None:
-    """`taps` is [B, T, n, K], or [B, T, n, 1] for a double pole when the order is 2."""
-    rows, n = state.shape[1:]
+    """`taps` is [B, T, n, K]."""
+    rows, (n, order) = state.shape[1], taps.shape[2:]
     groups = (n + LANES - 1) // LANES
-    poles = taps.reshape(taps.shape[0], taps.shape[1], n * taps.shape[3])
     s = as_vectors(np.empty((groups, rows, LANES)))
     f, k, flags = as_vectors(np.empty((order, LANES))), as_vectors(np.empty((order, LANES))), np.empty(LANES)
     for b in range(first, last):
@@ -86,30 +78,59 @@ def independent(
                 s[g, row] = load(state, (b, row, g * LANES), min(LANES, n - g * LANES))
         for t in range(lengths[b]):
             for g in range(groups):
-                d, count = g * LANES, min(LANES, n - g * LANES)
-                if taps.shape[3] < order:
-                    pole = load(poles, (b, t, d), count)
-                    f[0], f[1] = 2.0 * pole, -pole * pole
-                    drop = _step(s, g, f, k, 2)
-                else:
+                d, count, energy = g * LANES, min(LANES, n - g * LANES), splat(1.0)
+                for j in range(order - 1, -1, -1):
+                    k[j] = value = gather(taps, (b, t, d, j), count)
+                    for i in range(j + 1, order):
+                        value += k[i] * s[g, 2 + i * order + j]
+                    f[j], energy = value, energy + value * value * s[g, 2 + j * order + j]
+                if total(exceeds(energy, QUIET), count) > 0:
+                    drop, s[g, 0], s[g, 1] = _judge(energy, s[g, 0], s[g, 1])
+                    _mark(dropped, (b, t, d), count, drop, flags)
                     for j in range(order):
-                        f[j] = gather(taps, (b, t, d, j), count)
-                    drop = _step(s, g, f, k, order)
-                if total(drop, count) > 0:
-                    store(flags, (0,), LANES, drop)
-                    for lane in range(count):
-                        dropped[b, t, d + lane] = flags[lane] > 0
+                        f[j] = where(drop, 0.0, f[j])
+                else:
+                    s[g, 0] = s[g, 1] = splat(0.0)
+                _advance(s, g, f, k, order)
         for g in range(groups):
             for row in range(rows):
                 store(state, (b, row, g * LANES), min(LANES, n - g * LANES), s[g, row])
 
 
 @kernel
-def coupled(
-    first: int, last: int, taps: ndarray, order: int, lengths: ndarray, state: ndarray, dropped: ndarray
-) -> None:
+def damped(first: int, last: int, poles: ndarray, lengths: ndarray, state: ndarray, dropped: ndarray) -> None:
+    """`independent` for double poles [B, T, n], with the state in registers."""
+    n, flags = poles.shape[2], np.empty(LANES)
+    for b in range(first, last):
+        for d in range(0, n, LANES):
+            count = min(LANES, n - d)
+            age, floor = load(state, (b, 0, d), count), load(state, (b, 1, d), count)
+            newer, slope = load(state, (b, 2, d), count), load(state, (b, 4, d), count)
+            older = load(state, (b, 5, d), count)
+            for t in range(lengths[b]):
+                pole = load(poles, (b, t, d), count)
+                square = pole * pole
+                f, alpha = 2.0 * pole - square * slope, 1.0 + square * square * older
+                energy = alpha + f * f * newer
+                if total(exceeds(energy, QUIET), count) > 0:
+                    drop, age, floor = _judge(energy, age, floor)
+                    _mark(dropped, (b, t, d), count, drop, flags)
+                    f, alpha, energy = where(drop, 0.0, f), where(drop, 1.0, alpha), where(drop, 1.0, energy)
+                else:
+                    age = floor = splat(0.0)
+                share = newer / energy
+                newer, slope, older = energy, f * share, alpha * share
+            store(state, (b, 0, d), count, age)
+            store(state, (b, 1, d), count, floor)
+            store(state, (b, 2, d), count, newer)
+            store(state, (b, 4, d), count, slope)
+            store(state, (b, 5, d), count, older)
+
+
+@kernel
+def coupled(first: int, last: int, taps: ndarray, lengths: ndarray, state: ndarray, dropped: ndarray) -> None:
     """`taps` is [B, T, n, n, K]. The newest block of P is A P A' + I."""
-    n = taps.shape[3]
+    n, order = taps.shape[3:]
     size = order * n
     A, AP = np.empty((n, size)), np.empty((n, size))
     for b in range(first, last):

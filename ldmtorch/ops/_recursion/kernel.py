@@ -27,19 +27,24 @@ from ldmtorch.ops._shortcuts import whole_vector
 SLAB = 8  # The vectors of features in one task of the recursion, which reads each frame's in a row.
 
 
+def slabs(features: int) -> int:
+    """The tasks of the recursion in one sequence."""
+    return -(-features // (SLAB * LANES))
+
+
 def slab_work(lengths: ndarray, features: int, nanoseconds_per_vector: int) -> ndarray:
     """The cost of each task of the recursion, for `run_parallel`."""
     vectors = -(-features // LANES)
-    return np.repeat(lengths * (nanoseconds_per_vector * min(vectors, SLAB)), -(-vectors // SLAB))
+    return np.repeat(lengths * (nanoseconds_per_vector * min(vectors, SLAB)), slabs(features))
 
 
 @inline
 def _slab_task(task: int, features: int) -> tuple[int, int, int]:
     """The task's sequence, its first vector of features and its number of vectors."""
     vectors = (features + LANES - 1) // LANES
-    slabs = (vectors + SLAB - 1) // SLAB
-    start = task % slabs * SLAB
-    return task // slabs, start, min(SLAB, vectors - start)
+    tasks = max((vectors + SLAB - 1) // SLAB, 1)
+    start = task % tasks * SLAB
+    return task // tasks, start, min(SLAB, vectors - start)
 
 
 @subroutine

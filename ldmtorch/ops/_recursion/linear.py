@@ -12,6 +12,7 @@ from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, 
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_work
 from ldmtorch.ops._recursion import full_kernel, kernel
+from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
 
 _RELATIVE_COSTS = {"recursion": 1, "recursion_gradient": 3, "covariance": 4, "covariance_gradient": 10}
 
@@ -40,6 +41,14 @@ def linear_recursion(
     tensor([1.0000, 1.5000, 1.7500])
     """
     check_tensor("inputs", inputs, "B T D")
+    if initial is not None and lengths is None and not full and _is_brief(coefficients, inputs, initial):
+        (batch, frames, features), arrays = (
+            inputs.shape,
+            [as_array(x) for x in (coefficients, inputs, initial)],
+        )
+        out = np.empty_like(arrays[1])
+        kernel.recursion(0, batch * kernel.slabs(features), *arrays, np.full(batch, frames), out)
+        return torch.from_numpy(out)
     arguments = _prepare(coefficients, inputs, "initial", initial, lengths, full)
     if coefficients.shape[-1] == 0:
         arguments = _with_one_lag(*arguments)
@@ -75,6 +84,19 @@ def recursion_covariance(
     if order == 0:
         arguments = _with_one_lag(*arguments)
     return (_recursion_covariance if is_compiled(variance) else scan.covariance)(*arguments)[..., : order + 1]
+
+
+def _is_brief(coefficients: Tensor, inputs: Tensor, initial: Tensor) -> bool:
+    """Whether these are a few frames that the kernel can take as they are."""
+    if not is_untracked(inputs, coefficients, initial) or coefficients.ndim != 4:
+        return False
+    batch, frames, features, order = coefficients.shape
+    fits = inputs.shape == (batch, frames, features) and initial.shape == (batch, order, features)
+    return (
+        fits
+        and frames <= FEW_FRAMES
+        and coefficients.dtype == inputs.dtype == initial.dtype == working_dtype(inputs)
+    )
 
 
 def _prepare(
