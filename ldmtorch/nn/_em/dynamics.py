@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ldmtorch import ops
 from ldmtorch.nn._em.least_squares import Term, columns, regress, residual_filter, solve
 from ldmtorch.nn._em.moments import Moments
 from ldmtorch.nn._em.variances import Noise
 from ldmtorch.nn._layer.head import Head
 from ldmtorch.nn._layer.links import MAX_RADIUS, Link, Pole
-from ldmtorch.ops._kalman.damped import damped_transition
 
 _POLE_RANGE = (1e-3, MAX_RADIUS * (1 - 1e-5))  # inside the link's range, where gradients can still move it
 
@@ -42,7 +42,7 @@ class Dynamics(NamedTuple):
         (term,) = Term.of(self.head, *self.level[0].value.shape[1:3], states)
         if isinstance(self.head.link, Pole):
             poles = term.value[..., 0]
-            return Term(damped_transition(poles, poles, None)[0], term.free, term.shared)
+            return Term(ops.damped_transition(poles, poles)[0], term.free, term.shared)
         return term
 
     def scaled(self, moments: Moments, lags: Term) -> Moments:

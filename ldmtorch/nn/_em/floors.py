@@ -31,14 +31,16 @@ class Totals(NamedTuple):
         return Statistics(log_likelihood, occupancy, moments, layout, origins)
 
 
+def _weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    return weights[:, 0] @ values if weights.shape[1] == 1 else (weights * values).sum(0)
+
+
 def feature_totals(values: Tensor, weights: Tensor) -> Totals:
     """The count, sum and sum of squares `[3, G]` of `values` `[N, G]`, with `weights` `[N, G or 1]`."""
 
     def totals(values: Tensor) -> Tensor:
-        weighted = weights * values
-        return torch.stack(
-            [weights.sum(0).expand(values.shape[1]), weighted.sum(0), (weighted * values).sum(0)]
-        )
+        count = weights.sum(0).expand(values.shape[1])
+        return torch.stack([count, _weighted_sum(values, weights), _weighted_sum(values.square(), weights)])
 
     weights = weights.double()
     sums = totals(values.double())
@@ -54,7 +56,7 @@ def sequence_totals(data: Observations, weights: Tensor | None = None) -> Totals
     present = data.present.double() if weights is None else data.present * weights.view(*data.y.shape[:2], 1)
     totals = feature_totals(data.y.flatten(0, 1), present.flatten(0, 1))
     inner = present[:, 1:-1] * (data.present[:, 2:] & data.present[:, :-2])
-    squares = (inner * data.y.diff(2, dim=1).square()).sum((0, 1))
+    squares = _weighted_sum(data.y.diff(2, dim=1).double().square_().flatten(0, 1), inner.flatten(0, 1))
     totals.sums["curvature"] = torch.stack([inner.sum((0, 1)).expand_as(squares), squares])
     return totals
 

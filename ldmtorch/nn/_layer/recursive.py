@@ -12,16 +12,11 @@ from ldmtorch.distributions import SequenceDistribution, SequenceState
 from ldmtorch.nn._layer.estimated import EstimatedLayer
 from ldmtorch.nn._layer.restarts import frame_ages, restart_weight, restarted_taps
 from ldmtorch.nn._layer.timing import Timing, last_frames
-from ldmtorch.ops._kalman.damped import damped_transition
 
 Chunk = Tensor | tuple[Tensor, Tensor]
 # All that a layer needs from the frames before, besides their values: small tensors `[B, ...]` by name.
 Carried = dict[str, Tensor]
 Distribution = TypeVar("Distribution", bound=SequenceDistribution)
-
-
-def resumed(state: SequenceState | None) -> dict:
-    return {} if state is None else {"state": state}
 
 
 def leak(coefficients: Tensor) -> Tensor:
@@ -49,7 +44,7 @@ class Recursion(NamedTuple):
         """The same recursion, with a coefficient for each lag."""
         if self.transition != "critically_damped":
             return self
-        taps = damped_transition(self.coefficients, self.coefficients, None)[0].to(self.bias.dtype)
+        taps = ops.damped_transition(self.coefficients, self.coefficients)[0].to(self.bias.dtype)
         # The bias is taken from the rounded coefficients, so that the state settles on the target exactly.
         return Recursion("diagonal", taps, leak(taps) * self.bias, self.variance, self.limited)
 

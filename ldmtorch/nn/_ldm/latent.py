@@ -10,7 +10,7 @@ from torch import Tensor
 from ldmtorch._backend.options import check_count
 from ldmtorch.distributions import LinearDynamical, SequenceState
 from ldmtorch.nn._layer.links import Bounded, Link
-from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion, RecursiveLayer, resumed
+from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion, RecursiveLayer
 from ldmtorch.nn._layer.timing import Timing
 
 
@@ -150,7 +150,7 @@ class LatentLayer(RecursiveLayer):
             compact("loading"),
             timing.lengths,
         )
-        keywords = {"offset": compact("offset"), "validate_args": False} | resumed(state)
+        keywords = {"offset": compact("offset"), "state": state, "validate_args": False}
         if transition == "critically_damped":
             distribution = LinearDynamical.critically_damped(*arguments, **keywords)
         else:

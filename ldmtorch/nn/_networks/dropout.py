@@ -22,7 +22,7 @@ class Dropout(nn.Dropout):
 
     def forward(self, input: Tensor) -> Tensor:
         suitable = (
-            input.device.type == "cpu" and input.numel() <= _LONGEST and not torch.compiler.is_compiling()
+            not torch.compiler.is_compiling() and input.device.type == "cpu" and input.numel() <= _LONGEST
         )
         if not (self.training and 0 < self.p < 1 and suitable):
             return super().forward(input)
