@@ -17,19 +17,18 @@ class Twin(NamedTuple):
 
     Attributes:
         module: imported at the first call, because it imports Triton.
-        layouts: the axes of each argument, such as "B T D K", or "" for one that is no tensor. B, T and D
-            may have any size. The kernel is compiled for the size of every other axis.
-        largest: the most that those other axes may hold, since they live in registers.
+        layouts: the axes of each argument, such as "B T D K", or "" for one that is no tensor. A tensor may
+            lack the last of them. The kernel is compiled for the size of every axis but B, T and D.
     """
 
     module: str
     layouts: tuple[str, ...]
-    largest: int = 8
 
 
 TWINS: dict[str, Twin] = {}
 DEVICE_TYPES = {"cuda", "meta"}  # ROCm goes by the name of CUDA, and `meta` takes a GPU's route.
 
+_LARGEST = 8  # lags K or windows W, which live in registers
 _SAMPLE_SIZES = {"B": 3, "T": 11, "D": 35}  # More features than a program takes.
 _SAMPLE_LENGTHS = [11, 0, 6]
 _checked: set[Any] = set()
@@ -41,10 +40,14 @@ def covers(operator: Operator, arguments: Sequence[Any]) -> bool:
     twin, device = TWINS.get(operator.name), next(tensors_in(arguments)).device
     if twin is None or device.type not in DEVICE_TYPES or {(operator.name, device), (None, device)} & _failed:
         return False
-    return all(
-        value.ndim == len(layout.split()) and max(_fixed_sizes(value, layout), default=0) <= twin.largest
-        for value, layout in zip(arguments, twin.layouts, strict=True)
-        if isinstance(value, Tensor)
+    return all(map(_fits, arguments, twin.layouts))
+
+
+def _fits(value: Any, layout: str) -> bool:
+    if not isinstance(value, Tensor):
+        return True
+    return value.ndim <= len(layout.split()) and all(
+        size <= _LARGEST for axis, size in _axes(value, layout) if axis in ("K", "W")
     )
 
 
@@ -80,9 +83,12 @@ def _give_up(name: str | None, device: torch.device, error: Exception) -> None:
     )
 
 
+def _axes(tensor: Tensor, layout: str) -> list[tuple[str, int]]:
+    return list(zip(layout.split(), tensor.shape, strict=False))
+
+
 def _fixed_sizes(tensor: Tensor, layout: str) -> tuple[int, ...]:
-    axes = zip(layout.split(), tensor.shape, strict=True)
-    return tuple(size for axis, size in axes if axis not in _SAMPLE_SIZES)
+    return tuple(size for axis, size in _axes(tensor, layout) if axis not in _SAMPLE_SIZES)
 
 
 def _variant(value: Any, layout: str) -> Any:
@@ -99,9 +105,7 @@ def _sample(arguments: Sequence[Any], twin: Twin) -> list[Any]:
             return value
         if value.dtype == torch.long:
             return torch.tensor(_SAMPLE_LENGTHS, device="cpu")
-        shape = [
-            _SAMPLE_SIZES.get(axis, size) for axis, size in zip(layout.split(), value.shape, strict=True)
-        ]
+        shape = [_SAMPLE_SIZES.get(axis, size) for axis, size in _axes(value, layout)]
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
         if value.dtype == torch.bool:
             return uniform < 0.8

@@ -37,6 +37,7 @@ from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
 from ldmtorch.ops._recursion.conditioning import Recursion, condition_recursion
 from ldmtorch.ops._recursion.growth import Limited, limit_growth
 from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance
+from ldmtorch.ops._triton.table import register_twins
 
 __all__ = [
     "DEFAULT_WINDOWS",
@@ -84,3 +85,4 @@ __all__ = [
 ]
 
 keep_former_names(__name__)
+register_twins()
