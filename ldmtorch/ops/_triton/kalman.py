@@ -1,7 +1,7 @@
 """The likelihood of independent channels, and its gradient. `_kalman/channel/steps.py` derives the algebra.
 
-A belief is (m1, m2, p, slope, d), and an adjoint (gx, ge, hxx, hxe, hee). The backward pass records the belief
-before each frame, and takes the frame's step again.
+A belief is (m1, m2, p, slope, d), and an adjoint (gx, ge, hxx, hxe, hee). The backward pass records the
+belief before each frame, and takes the frame's step again.
 """
 
 # ruff: noqa: RUF005 (Triton joins tuples with + alone)
