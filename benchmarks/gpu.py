@@ -29,11 +29,13 @@ class CallCounter(TorchDispatchMode):
 
 
 def count_calls(layer_class: type) -> Counter[Any]:
-    """The calls in a layer's forward pass, its `log_prob`, its `mean`, a loss and the backward pass."""
-    learn = learner(layer_class(WIDTH, FEATURES, device="meta"), with_mean=True)
-    context = torch.empty(BATCH, FRAMES, WIDTH, device="meta", requires_grad=True)
+    """The calls in a layer's forward pass, its `log_prob`, its `mean`, their sum and the backward pass."""
+    with torch.device("meta"):
+        layer, context = layer_class(WIDTH, FEATURES), torch.empty(BATCH, FRAMES, WIDTH, requires_grad=True)
+        y, lengths = torch.empty(BATCH, FRAMES, FEATURES), torch.full((BATCH,), FRAMES)
     with CallCounter() as counter:
-        learn(context)
+        dist = layer(context, lengths)
+        (dist.mean.sum() - dist.log_prob(y).sum()).backward()
     return counter.calls
 
 

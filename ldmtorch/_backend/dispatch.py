@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldmtorch._backend import derivatives, devices, onnx_loops
+from ldmtorch._backend import derivatives, devices, onnx_loops, twins
 from ldmtorch._backend.registry import OPERATORS, Operator
 
 _choice = threading.local()
@@ -47,6 +47,11 @@ def is_compiled(tensor: Tensor) -> bool:
 def runs_on_cpu(tensor: Tensor) -> bool:
     """Whether this tensor may go to a kernel that exists for the CPU alone."""
     return devices.is_host(tensor) and is_compiled(tensor)
+
+
+def runs_on_gpu(tensor: Tensor) -> bool:
+    """Whether an operator on this tensor may take a Triton twin."""
+    return tensor.device.type in twins.DEVICE_TYPES and is_compiled(tensor)
 
 
 def define_op(fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

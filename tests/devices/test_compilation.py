@@ -23,6 +23,8 @@ def calls(B, T, D, K, windows):
     yield "channel_log_likelihood", (x, lags, x, x, x, start, start, mask, lengths, False), x[:, 0, 0]
     yield "mlpg", (windowed, windowed, lengths, windows), x
     yield "trajectory_log_prob", (x, windowed, windowed, lengths, windows), x[:, 0, 0]
+    yield "stable_filter", (lags, 0.9995), lags
+    yield "settling_bias", (lags, x), x
     yield "growth_mask", (x, lengths, None), None
     yield "growth_mask", (lags, lengths, torch.zeros(B, 2 + K * K, D).double()), None
 

@@ -7,6 +7,7 @@ from ldmtorch import nn, ops
 from ldmtorch._backend import twins
 from ldmtorch._backend.registry import OPERATORS
 from ldmtorch.distributions import Autoregressive, LinearDynamical, Trajectory
+from ldmtorch.nn import _filters
 from tests.ops import oracle
 from tests.ops.oracle import assert_agrees, normal, positive
 
@@ -185,6 +186,28 @@ def test_the_growth_limit_drops_what_the_cpu_kernel_drops_and_resumes(device, la
     assert torch.cat([first.dropped, second.dropped], 1).cpu().equal(expected[0])
     torch.testing.assert_close(second.state.cpu(), expected[1], rtol=1e-8, atol=0)
     assert launched == {"growth_mask"}
+
+
+@pytest.mark.parametrize("order", [1, 4])
+def test_stable_filters_and_their_biases(device, launched, order):
+    raw, level = normal(2, 2, D, order, scale=2.0), normal(2, 2, D)
+    raw[0, 0, :2] = torch.tensor([[-1e4], [1e4]])
+    inputs, weights = (
+        (raw.requires_grad_(), level.requires_grad_()),
+        (normal(*raw.shape), normal(*level.shape)),
+    )
+
+    def results(raw, level):
+        taps = _filters.stable_filter(raw, 0.9995)
+        values = taps.cpu(), _filters.settling_bias(taps, level).cpu()
+        return values, torch.autograd.grad(values, inputs, weights)
+
+    with ops.plain_torch():
+        expected = results(*inputs)
+    torch.testing.assert_close(
+        results(*(strided(part, device) for part in inputs)), expected, rtol=1e-12, atol=1e-12
+    )
+    assert launched == with_gradients("stable_filter", "settling_bias")
 
 
 def step(layer, context, y, lengths):

@@ -22,15 +22,21 @@ BLOCK = tl.constexpr(32)
 LOG_TWO_PI = tl.constexpr(1.8378770664093453)
 
 
-def launch(kernel: Any, like: Tensor, lengths: Tensor, *tensors: Tensor | None, **constants: Any) -> None:
-    """Run `kernel(batch, *views, **constants)` over the sequences and features of `like` `[B, T, D, ...]`."""
+def launch(
+    kernel: Any, like: Tensor, lengths: Tensor | None, *tensors: Tensor | None, **constants: Any
+) -> None:
+    """Run `kernel(batch, *views, **constants)` over the sequences and features of `like` `[B, T, D, ...]`.
+
+    `batch` is (D, T, the lengths, their stride), or (D, T) for a kernel that needs no lengths.
+    """
     batch, frames, features = like.shape[:3]
     programs = batch * -(-features // BLOCK.value)
     if programs == 0:
         return
     views = [None if part is None else (part, *part.stride(), *[0] * (4 - part.ndim)) for part in tensors]
+    sizes = (features, frames) if lengths is None else (features, frames, lengths, lengths.stride(0))
     with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        kernel[(programs,)]((lengths, lengths.stride(0), frames, features), *views, **constants, num_warps=1)
+        kernel[(programs,)](sizes, *views, **constants, num_warps=1)
 
 
 def empty_like(*tensors: Tensor) -> list[Tensor]:
@@ -50,13 +56,18 @@ def feature_sums(like: Tensor) -> Tensor:
 
 
 @triton.jit
-def start(batch: tl.tuple) -> tl.tuple:
-    """The program's lane, and its length. A length out of range is clamped, to keep memory safe."""
-    blocks = (batch[3] + BLOCK - 1) // BLOCK
+def own_lane(features: tl.tensor) -> tl.tuple:
+    blocks = (features + BLOCK - 1) // BLOCK
     program = tl.program_id(0).to(tl.int64)
     b, d = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
-    length = tl.minimum(tl.maximum(tl.load(batch[0] + b * batch[1]), 0), batch[2])
-    return (b, d, d < batch[3]), length
+    return b, d, d < features
+
+
+@triton.jit
+def start(batch: tl.tuple) -> tl.tuple:
+    """The program's lane, and its length. A length out of range is clamped, to keep memory safe."""
+    lane = own_lane(batch[0])
+    return lane, tl.minimum(tl.maximum(tl.load(batch[2] + lane[0] * batch[3]), 0), batch[1])
 
 
 @triton.jit
@@ -113,7 +124,7 @@ def store(view: tl.tuple, lane: tl.tuple, t: tl.tensor, k: tl.constexpr, value: 
 def clear(view: tl.tuple, batch: tl.tuple, lane: tl.tuple, length: tl.tensor, size: tl.constexpr) -> None:
     """Zero the padding of an output whose last axis has the given size."""
     t = length
-    while t < batch[2]:
+    while t < batch[1]:
         for k in tl.static_range(size):
             store(view, lane, t, k, zero())
         t += 1

@@ -15,6 +15,8 @@ _OPERATORS: dict[str, tuple[str, tuple[str, ...], str | None]] = {
     "channel_log_likelihood": ("kalman", _KALMAN, "B"),
     "mlpg": ("trajectory", _WINDOWED, "B T D"),
     "trajectory_log_prob": ("trajectory", ("B T D", *_WINDOWED), "B"),
+    "stable_filter": ("filters", ("B T D K", ""), "B T D K"),
+    "settling_bias": ("filters", ("B T D K", "B T D"), "B T D"),
     "growth_mask": ("growth", ("B T D K", "B", "B rows D"), None),
 }
 
