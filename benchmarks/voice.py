@@ -9,14 +9,15 @@ import torch
 
 import ldmtorch
 from ldmtorch.errors import InputError
-from ldmtorch.speech import read_transcripts
+from ldmtorch.speech import Labels, read_transcripts
 
 SENTENCES = Path(ldmtorch.__file__).parent / "_demo" / "txt.done.data"
 
 
-def first_audio(voice: ldmtorch.Voice, text: str) -> float:
+def first_audio(voice: ldmtorch.Voice, labels: Labels) -> float:
+    """Seconds from having a sentence's labels to its first samples."""
     start = time.perf_counter()
-    next(chunk for chunk in voice.stream(text) if len(chunk))
+    next(chunk for chunk in voice.stream(labels, enhance=True) if len(chunk))
     return time.perf_counter() - start
 
 
@@ -25,15 +26,19 @@ def main() -> None:
     parser.add_argument("voices", nargs="+", metavar="RUN", help="runs or voice files")
     texts = list(read_transcripts(SENTENCES).values())[:20]
     torch.set_num_threads(1)
-    print("| voice | faster than real time | median wait for streamed audio |\n| --- | --- | --- |")
+    print(
+        "| voice | faster than real time | median wait from labels to streamed audio |\n| --- | --- | --- |"
+    )
     for path in parser.parse_args().voices:
         voice = ldmtorch.Voice.load(path)
         voice.speak(texts[0])  # starts Festival and loads the kernels
         start = time.perf_counter()
         seconds = sum(len(voice.speak(text)) for text in texts) / voice.sample_rate
         speed = seconds / (time.perf_counter() - start)
+        sentences = [Labels(voice.timed_labels(text).contexts) for text in texts]
         try:
-            wait = f"{1000 * statistics.median(first_audio(voice, text) for text in texts):.0f} ms"
+            first_audio(voice, sentences[0])
+            wait = f"{1000 * statistics.median(first_audio(voice, labels) for labels in sentences):.0f} ms"
         except InputError:
             wait = "does not stream"
         print(f"| `{Path(path).name}` | {speed:.0f}x | {wait} |", flush=True)

@@ -3,19 +3,19 @@
 import ctypes
 import inspect
 import os
-import sys
+import re
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
 from numba import extending, types
-from numba.core.dispatcher import Dispatcher
 from torch import Tensor
 
 # Untyped, because callers leave out the first argument of an intrinsic, which a type checker cannot know.
@@ -26,7 +26,7 @@ _WORK_PER_THREAD = 100_000
 _FRESH_PAGES = 2**24  # bytes from which the allocator seldom has memory to reuse
 _TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
-_INTRINSIC = type(intrinsic(lambda typing: None))
+_IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 _INTERNAL: dict[str, Any] = {
     "error_model": "numpy",
     "no_cpython_wrapper": True,
@@ -40,22 +40,35 @@ def kernel(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         # Numba watches only the kernel's own file. Its name, which keys the cache, covers those it draws on.
-        function.__qualname__ += "_" + _digest(function.__module__)
+        function.__qualname__ += "_" + _digest(function.__module__, Path(inspect.getfile(function)))
         return numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # There is no source file, or no cache folder is writable.
+    except (RuntimeError, OSError, IndexError):  # There is no source file, or no cache folder is writable.
         return numba.njit(**options)(function)
 
 
 @cache
-def _digest(name: str) -> str:
-    """A checksum of a module's source, and of the package's modules whose compiled functions it imports."""
-    module = sys.modules.get(name)
-    if module is None:
-        return ""
-    compiled = [value for value in vars(module).values() if isinstance(value, Dispatcher | _INTRINSIC)]
-    imported = sorted({value.__module__ for value in compiled} - {name})
-    parts = "".join(_digest(other) for other in imported if other.startswith("ldmtorch."))
-    return f"{zlib.crc32((inspect.getsource(module) + parts).encode()):08x}"
+def _digest(module: str, path: Path) -> str:
+    """A checksum of a module's file, and of all files of its package that it imports, however indirectly."""
+    root = path.parents[module.count(".") + (path.stem == "__init__")]
+    checksums, waiting = {}, [path]
+    while waiting:
+        if (path := waiting.pop()) not in checksums:
+            checksums[path], imported = _read_module(path, root)
+            waiting += imported
+    return f"{zlib.crc32(repr(sorted(checksums.values())).encode()):08x}"
+
+
+@cache
+def _read_module(path: Path, root: Path) -> tuple[int, list[Path]]:
+    """A file's checksum, and the files under `root` that its absolute imports name."""
+    source, names = path.read_text(encoding="utf-8"), set()
+    for parent, listed in _IMPORT.findall(source):
+        children = re.findall(r"[\w.]+", listed)
+        names |= {parent, *(f"{parent}.{child}" for child in children)} if parent else set(children)
+    package = path.relative_to(root).parts[0]
+    stems = [root.joinpath(*name.split(".")) for name in names if name.partition(".")[0] == package]
+    files = [file for stem in stems for file in (stem.with_suffix(".py"), stem / "__init__.py")]
+    return zlib.crc32(source.encode()), [file for file in files if file.is_file()]
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

@@ -1,6 +1,9 @@
 """Threads, forks and the cache of compiled kernels."""
 
+import importlib
 import multiprocessing
+import os
+import sys
 import threading
 
 import numpy as np
@@ -100,3 +103,60 @@ def test_a_kernel_runs_when_it_has_nowhere_to_cache(monkeypatch):
     compiled = jit.kernel(double)
     assert compiled(21) == 42
     assert compiled.stats.cache_path is None
+
+
+PACKAGE = {
+    "__init__": "",
+    "sizes": "SIZE = 1",
+    "constants": "from cached.sizes import SIZE\nSTEP = 10 * SIZE",
+    "by_name": "from ldmtorch._backend.jit import inline\n@inline\ndef hundreds():\n    return 100",
+    "by_module": "from ldmtorch._backend.jit import inline\n@inline\ndef thousands():\n    return 1000",
+    "unrelated": "VALUE = 1",
+    "main": """
+from cached import by_module
+from cached.by_name import hundreds
+from cached.constants import (
+    STEP,
+)
+from ldmtorch._backend.jit import kernel
+
+@kernel
+def total():
+    return 1 + STEP + hundreds() + by_module.thousands()
+""",
+}
+
+
+def test_editing_a_kernel_or_anything_that_it_imports_invalidates_its_cache(tmp_path, monkeypatch):
+    """The edits keep each file's size and time, so that nothing but its text can tell."""
+    folder = tmp_path / "cached"
+    folder.mkdir()
+    for name, source in PACKAGE.items():
+        (folder / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def as_a_new_process():
+        """The kernel's result, and whether it came from the cache."""
+        jit._digest.cache_clear()
+        jit._read_module.cache_clear()
+        total = importlib.import_module("cached.main").total
+        result = total(), bool(total.stats.cache_hits)
+        for name in [name for name in sys.modules if name.partition(".")[0] == "cached"]:
+            del sys.modules[name]
+        return result
+
+    def after_editing(name, old, new):
+        path = folder / f"{name}.py"
+        before = path.stat()
+        path.write_text(path.read_text().replace(old, new))
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+        return as_a_new_process()
+
+    assert as_a_new_process() == (1111, False)
+    assert after_editing("unrelated", "1", "2") == (1111, True)
+    assert after_editing("main", "return 1", "return 2") == (1112, False)
+    assert after_editing("sizes", "1", "2") == (1122, False)
+    assert after_editing("by_name", "100", "200") == (1222, False)
+    assert after_editing("by_module", "1000", "2000") == (2222, False)
+    assert as_a_new_process() == (2222, True)
