@@ -36,6 +36,28 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         help="import your own networks, layers or model: package.Class",
     )
+    editing = parser.add_argument_group("editing (times are in seconds)")
+    editing.add_argument(
+        "--pitch", metavar="FILE", help="points for F0 to pass through: seconds and Hz, or a Praat PitchTier"
+    )
+    editing.add_argument("--vary-intonation", action="store_true", help="draw F0 alone, by --seed")
+    editing.add_argument(
+        "--retake",
+        metavar=("START", "END", "SEED"),
+        nargs=3,
+        type=float,
+        action="append",
+        help="draw a span's F0 again; may repeat",
+    )
+    editing.add_argument("--recording", metavar="FILE", help="a damaged recording of --labels, to repair")
+    editing.add_argument(
+        "--fill",
+        metavar=("START", "END"),
+        nargs=2,
+        type=float,
+        action="append",
+        help="a damaged span of it; may repeat",
+    )
 
 
 def synthesize(**options: Any) -> None:

@@ -10,7 +10,7 @@ from ldmtorch.speech._labels.files import collect_labels, read_labels, write_lab
 from ldmtorch.speech._labels.labels import SILENCES, Labels, frame_features, split_evenly
 from ldmtorch.speech._labels.textgrid import write_textgrid
 from ldmtorch.speech._questions.questions import QuestionSet
-from ldmtorch.speech._signal.audio import find_audio, read_audio, write_audio
+from ldmtorch.speech._signal.audio import find_audio, read_audio, resample, write_audio
 from ldmtorch.speech._signal.cepstrum import postfilter, spectral_envelope
 from ldmtorch.speech._signal.enhancement import Enhancement
 from ldmtorch.speech._signal.features import Features, VocoderSettings
@@ -70,6 +70,7 @@ __all__ = [
     "read_merlin_features",
     "read_prompts",
     "read_transcripts",
+    "resample",
     "score",
     "spectral_envelope",
     "split_evenly",
@@ -103,7 +104,8 @@ _ON_FIRST_USE = {
         "UtteranceScores",
         "mel_cepstral_distortion",
         "pool_scores",
-        "score",
+        "resample",
+    "score",
     ),
     "_metrics.evaluate": ("evaluate",),
     "_metrics.smoothing": ("OverSmoothing", "over_smoothing"),

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ldmtorch.preparation import AlignmentResult, align, prepare
+    from ldmtorch.voice._open import open_voice
     from ldmtorch.voice._storage import VOICE_FILE
     from ldmtorch.voice._synthesize import synthesize
-    from ldmtorch.voice._voice import Voice, open_voice
+    from ldmtorch.voice._voice import Voice
 
 __all__ = ["VOICE_FILE", "AlignmentResult", "Voice", "align", "open_voice", "prepare", "synthesize"]
 
@@ -17,7 +18,7 @@ _HOMES = {
     "VOICE_FILE": "ldmtorch.voice._storage",
     "Voice": "ldmtorch.voice._voice",
     "align": "ldmtorch.preparation",
-    "open_voice": "ldmtorch.voice._voice",
+    "open_voice": "ldmtorch.voice._open",
     "prepare": "ldmtorch.preparation",
     "synthesize": "ldmtorch.voice._synthesize",
 }

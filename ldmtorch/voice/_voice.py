@@ -3,25 +3,26 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from copy import deepcopy
 from functools import cached_property
-from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from ldmtorch import speech
-from ldmtorch._config_files import read_config
 from ldmtorch._files import StrPath
+from ldmtorch.distributions import SequenceDistribution
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.models import AcousticModel, Prediction, Script, import_classes
+from ldmtorch.models import AcousticModel, Prediction, Script
 from ldmtorch.speech import Corpus, Enhancement, Features, Labels, QuestionSet, VocoderSettings
 from ldmtorch.voice._calibration import calibrate, corpus_scripts, stand_in_scripts
+from ldmtorch.voice._edits import pinned_log_f0, pitch_points, retaken_frames
 from ldmtorch.voice._generation import sample, with_global_variance
+from ldmtorch.voice._pitch import PitchModel, edit_contour
+from ldmtorch.voice._repair import Damaged, Repair
 from ldmtorch.voice._speaker import Plan, Speaker
 from ldmtorch.voice._storage import describe_model, read_voice, rebuild_model, write_voice
 
@@ -143,6 +144,9 @@ class Voice(Speaker):
         rho: float | None = None,
         seed: int = 0,
         enhance: bool = False,
+        pitch: StrPath | ArrayLike | None = None,
+        vary_intonation: bool = False,
+        retake: Sequence[tuple[float, float, int]] = (),
     ) -> Features:
         """The vocoder features of `text` or labels. Labels that have times keep them.
 
@@ -156,6 +160,10 @@ class Voice(Speaker):
             rho: for an LDM that restarts, a segment opens at `rho * initial_mean + (1 - rho) * last state`.
             seed: of a sample.
             enhance: the best-sounding speech: the mean with natural variance and sharper formants.
+            pitch: `(seconds, Hz)` points for F0 to pass through, or a table or Praat PitchTier of them.
+            vary_intonation: draw F0 alone, by `seed` and `noise_scale`.
+            retake: `(start, end, seed)` spans in seconds. F0 is drawn again inside each, in turn; every other
+                frame stays as it was.
         """
         if method not in get_args(Method):
             raise InputError(f"method must be one of {', '.join(get_args(Method))}, got {method!r}")
@@ -168,8 +176,11 @@ class Voice(Speaker):
             raise InputError(
                 f"enhance restores the variance that the mean lacks; method {method!r} has it already"
             )
+        points = None if pitch is None else pitch_points(pitch)
         plan = self._plan(text, rate)
         script, durations = _model_inputs(plan)
+        pins = pinned_log_f0(points, plan.labels.num_frames)
+        retakes = retaken_frames(retake, plan.labels.num_frames)
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             if method == "em":
@@ -179,8 +190,56 @@ class Voice(Speaker):
             parts = [sample(s, noise_scale) if method == "sample" else s.mean for s in prediction.streams]
             if method == "gv":
                 parts[0] = self._with_global_variance(prediction, plan.labels.speech_frames)
-        scored = torch.cat([*parts, prediction.voicing[..., None]], dim=-1)[0]
+            scored = torch.cat([*parts, prediction.voicing[..., None]], dim=-1)[0]
+            if points is not None or vary_intonation or retakes:
+                column = self.settings.num_mcep
+                scored[:, column] = edit_contour(
+                    PitchModel(prediction, column),
+                    scored[:, column].double(),
+                    self._scored_pins(pins, prediction),
+                    retakes,
+                    vary=vary_intonation or (method == "sample" and points is not None),
+                    noise_scale=noise_scale,
+                )
         return self._features(self._matrix(scored), postfilter, enhance)
+
+    @torch.no_grad()
+    def fill(
+        self,
+        wave: ArrayLike,
+        labels: Labels,
+        spans: Sequence[tuple[float, float]],
+        *,
+        sample_rate: int | None = None,
+        enhance: bool = False,
+    ) -> NDArray[np.float64]:
+        """Repair a recording: say what its labels say in each damaged span, to suit the sound around it.
+
+        Samples more than 10 ms from a span come back as they were.
+
+        Args:
+            wave: `[samples]` or `[samples, channels]`, in [-1, 1]. The spans may hold anything, even NaN.
+            labels: of the whole recording, with times.
+            spans: `(start, end)` in seconds.
+            sample_rate: of `wave`; by default the voice's.
+            enhance: as in `generate`, for the middle of a long span, which is otherwise as smooth as the mean.
+        """
+        if not isinstance(labels, Labels) or labels.durations is None:
+            raise InputError(
+                "filling needs the recording's labels with their times; `ldmtorch align` finds them"
+            )
+        plan = self._plan(labels, 1.0)
+        damaged = Damaged.of(wave, sample_rate or self.sample_rate, spans, plan.labels)
+        prediction = self.model.predict(*_model_inputs(plan))
+        repair = Repair(self.model, prediction, plan.labels, self.settings)
+        return repair(damaged, self.enhancement if enhance else None).reshape(np.shape(wave))
+
+    def pitch_distribution(self, prediction: Prediction) -> SequenceDistribution:
+        """The distribution `[1, T, 1]` of z-scored log F0 that `fill` conditions, for what `model.predict` gave.
+
+        It has the model's mean, and adds a slow channel that remembers how high the speaker has been.
+        """
+        return PitchModel(prediction, self.settings.num_mcep).recorded()
 
     def mean_features(self, prediction: Prediction) -> Features:
         """The mean of what `model.predict` returned, in the vocoder's units."""
@@ -207,6 +266,17 @@ class Voice(Speaker):
         variance = variance.maximum((0.05 * mean).square()).clamp(min=1e-20)
         return with_global_variance(prediction.streams[0], frames, mean / scale, variance / scale**2)
 
+    def _scored_pins(self, log_f0: np.ndarray, prediction: Prediction) -> Tensor:
+        pinned = ~np.isnan(log_f0)
+        if len(unvoiced := np.flatnonzero(pinned & (prediction.voicing[0] <= 0.5).numpy())):
+            message = (
+                f"{len(unvoiced)} of {pinned.sum()} pitch points fall where the speech is unvoiced, the first at "
+                f"{unvoiced[0] * self.settings.frame_period:g} s; they only bend the contour nearby"
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+        frames = torch.from_numpy(log_f0)[:, None].expand(-1, self.settings.num_mcep + 1)
+        return self.model.standardize(frames)[:, -1]
+
     def _matrix(self, scored: Tensor) -> np.ndarray:
         """Frames `[T, D + 1]`, z-scored and with voicing last, in the vocoder's units."""
         scored = scored.detach().float()
@@ -223,34 +293,3 @@ def _model_inputs(plan: Plan) -> tuple[Script, Tensor]:
 
 def _one_line(error: Exception) -> str:
     return " ".join(repr(error).split())[:200]
-
-
-def open_voice(path: StrPath, *, classes: Sequence[type[nn.Module] | str] = ()) -> Voice:
-    """Load a voice file, or a run's voice with the classes that the run's own `config.yaml` names.
-
-    Unlike `Voice.load`, this imports those classes' modules, as `fit` did: use it on runs that you trust.
-
-    Args:
-        path: the file or folder.
-        classes: more classes of your own, or their paths, such as `"my_package.MyModel"`.
-    """
-    own = [cls for cls in classes if not isinstance(cls, str)]
-    own += import_classes({"class_path": cls} for cls in classes if isinstance(cls, str))
-    if (config := Path(path) / "config.yaml").is_file():
-        system = read_config(config).get("model", {})
-        own += import_classes(system.get("init_args", {}).values())
-        if not str(system.get("class_path", "ldmtorch.")).startswith("ldmtorch."):
-            own += _classes_beside(system)
-    return Voice.load(path, classes=own)
-
-
-def _classes_beside(system: dict) -> list[type[nn.Module]]:
-    """Every module class that exists once a user's `System` is imported: its model's are among them."""
-    # A System that only changes the loss leaves a voice that needs none of its code.
-    with suppress(InputError):
-        import_classes([system])
-    found, waiting = [], list(nn.Module.__subclasses__())
-    while waiting:
-        found.append(cls := waiting.pop())
-        waiting += cls.__subclasses__()
-    return [cls for cls in found if cls.__module__.partition(".")[0] not in ("torch", "ldmtorch")]

@@ -1,0 +1,120 @@
+"""Distributions over an utterance's log F0, and the edits that conditioning on them gives.
+
+Each is the model's mean plus two hidden channels, a fast one and a slow one. A layer has one channel for
+pitch, which must follow the quick movements at consonants, and so forgets within 100 ms how high the speaker
+was. All values here are z-scored.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldmtorch.distributions import LinearDynamical, SequenceDistribution
+from ldmtorch.models import Prediction
+from ldmtorch.voice._generation import sample
+
+
+class _Channel(NamedTuple):
+    """A hidden recursion: `coefficients` `[T, 2]` or `[2]`, and the `variance` that each frame adds."""
+
+    coefficients: Tensor
+    variance: Tensor
+
+
+def _damped(phi: float, variance: Tensor) -> _Channel:
+    """A smooth channel that settles at `variance`."""
+    return _Channel(variance.new_tensor([2 * phi, -(phi**2)]), variance * (1 - phi**2) ** 3 / (1 + phi**2))
+
+
+def _fading(phi: float, variance: Tensor) -> _Channel:
+    """A first-order channel that settles at `variance`."""
+    return _Channel(variance.new_tensor([phi, 0.0]), variance * (1 - phi**2))
+
+
+class PitchModel:
+    """What a model predicts for the log F0 of one utterance, which is feature number `column`."""
+
+    def __init__(self, prediction: Prediction, column: int) -> None:
+        for stream in prediction.streams:
+            if column < stream.event_shape[1]:
+                break
+            column -= stream.event_shape[1]
+        self._stream: SequenceDistribution = stream
+        self._column = column
+        self.mean = stream.mean[0, :, column].double()
+        variance, voiced = stream.variance[0, :, column].double(), prediction.voicing[0] > 0.5
+        # How far a recording typically is from the mean. The bounds only catch an untrained model.
+        self._variance = (variance[voiced] if voiced.any() else variance).median().clamp(0.01, 1)
+
+    def recorded(self) -> LinearDynamical:
+        """The distribution `[1, T, 1]` of a recording's contour. An LDM layer is itself the fast channel."""
+        stream, slow = self._stream, _fading(0.98, 0.6 * self._variance)
+        if not (
+            isinstance(stream, LinearDynamical) and stream.loading is None and stream.transition == "diagonal"
+        ):
+            return self._sum(_damped(0.7, 0.6 * self._variance), slow, 0.05 * self._variance)
+        coefficients = stream.coefficients[0, :, self._column].double()
+        coefficients = torch.nn.functional.pad(coefficients, (0, 2 - coefficients.shape[1]))
+        fast = _Channel(coefficients, 0.6 * stream.state_variance[0, :, self._column].double())
+        return self._sum(
+            fast, slow, stream.noise_variance.expand_as(stream.mean)[0, :, self._column].double()
+        )
+
+    def intonation(self) -> LinearDynamical:
+        """The distribution `[1, T, 1]` of smooth contours, which edits use.
+
+        It moves over a syllable and over a phrase. The layer's own channel is left out: where voicing starts
+        it copies the pitch tracker's jumps, so it would meet a pin there with a spike.
+        """
+        variance = self._variance
+        return self._sum(_damped(0.87, 0.3 * variance), _damped(0.96, 0.7 * variance), 1e-3 * variance)
+
+    def _sum(self, fast: _Channel, slow: _Channel, noise: Tensor) -> LinearDynamical:
+        frames, channels = len(self.mean), (fast, slow)
+        coefficients = torch.stack([channel.coefficients.expand(frames, 2) for channel in channels], dim=1)
+        variance = torch.stack([channel.variance.expand(frames) for channel in channels], dim=1)
+        return LinearDynamical(
+            coefficients[None],
+            torch.zeros_like(variance)[None],
+            variance[None],
+            noise.expand(frames)[None, :, None],
+            self.mean.new_ones(1, 2),
+            offset=self.mean[None, :, None],
+            validate_args=False,
+        )
+
+
+def edit_contour(
+    pitch: PitchModel,
+    contour: Tensor,
+    pins: Tensor,
+    retakes: Sequence[tuple[slice, int]],
+    *,
+    vary: bool,
+    noise_scale: float,
+) -> Tensor:
+    """Edit a `contour` `[T]`. This reseeds torch's generator.
+
+    Args:
+        pins: `[T]`, the value that each frame must have, and NaN where it is free.
+        retakes: frames to draw again given all the others, each with its seed, in order.
+        vary: draw the whole contour.
+        noise_scale: of a draw's departure from its mean.
+    """
+    prior, pinned = pitch.intonation(), ~pins.isnan()
+
+    def given(values: Tensor, known: Tensor) -> SequenceDistribution:
+        return prior.condition(values.double()[None, :, None], known[None])
+
+    if vary:
+        contour = sample(given(pins, pinned), noise_scale)[0, :, 0]
+    elif pinned.any():
+        contour = given(pins, pinned).mean[0, :, 0]
+    for frames, seed in retakes:
+        known = torch.ones_like(pinned)
+        known[frames] = pinned[frames]
+        torch.default_generator.manual_seed(seed)
+        contour = torch.where(known, contour, sample(given(contour, known), noise_scale)[0, :, 0])
+    return contour
