@@ -222,7 +222,7 @@ class Voice(Speaker):
             labels: of the whole recording, with times.
             spans: `(start, end)` in seconds.
             sample_rate: of `wave`; by default the voice's.
-            enhance: as in `generate`, for the middle of a long span, which is otherwise as smooth as the mean.
+            enhance: as in `generate`, for the middle of a long span, which is otherwise over-smoothed.
         """
         if not isinstance(labels, Labels) or labels.durations is None:
             raise InputError(
@@ -235,7 +235,7 @@ class Voice(Speaker):
         return repair(damaged, self.enhancement if enhance else None).reshape(np.shape(wave))
 
     def pitch_distribution(self, prediction: Prediction) -> SequenceDistribution:
-        """The distribution `[1, T, 1]` of z-scored log F0 that `fill` conditions, for what `model.predict` gave.
+        """The distribution `[1, T, 1]` of z-scored log F0 that `fill` uses, from a `model.predict`.
 
         It has the model's mean, and adds a slow channel that remembers how high the speaker has been.
         """
@@ -270,8 +270,8 @@ class Voice(Speaker):
         pinned = ~np.isnan(log_f0)
         if len(unvoiced := np.flatnonzero(pinned & (prediction.voicing[0] <= 0.5).numpy())):
             message = (
-                f"{len(unvoiced)} of {pinned.sum()} pitch points fall where the speech is unvoiced, the first at "
-                f"{unvoiced[0] * self.settings.frame_period:g} s; they only bend the contour nearby"
+                f"{len(unvoiced)} of {pinned.sum()} pitch points fall where the speech is unvoiced, "
+                f"the first at {unvoiced[0] * self.settings.frame_period:g} s; they only bend F0 nearby"
             )
             warnings.warn(message, InputWarning, stacklevel=3)
         frames = torch.from_numpy(log_f0)[:, None].expand(-1, self.settings.num_mcep + 1)
