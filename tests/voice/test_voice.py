@@ -10,25 +10,8 @@ from safetensors.torch import save_file
 
 from ldmtorch import Voice
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Labels, read_audio, read_labels
+from ldmtorch.speech import Labels, read_audio
 from ldmtorch.voice import synthesize
-
-needs_festival = pytest.mark.skipif(not shutil.which("festival"), reason="Festival is not installed")
-
-
-@pytest.fixture(scope="module")
-def voice(tiny_run):
-    return Voice.load(tiny_run)
-
-
-@pytest.fixture(scope="module")
-def label_file(recordings):
-    return min((recordings / "labels").iterdir())
-
-
-@pytest.fixture(scope="module")
-def labels(label_file):
-    return read_labels(label_file)
 
 
 def test_timed_labels_keep_their_times_and_rate_scales_them(voice, labels):
@@ -122,7 +105,6 @@ def test_an_unknown_phone_is_named_and_the_other_files_are_spoken(voice, label_f
     ]
 
 
-@needs_festival
 def test_text_is_spoken_and_empty_text_is_refused(voice, tmp_path):
     (path,) = synthesize(voice, tmp_path, text='It is "in" the (sand)\\.')
     wave, rate = read_audio(path)
