@@ -126,7 +126,8 @@ def test_bad_edits_are_named(voice, labels, options, cause):
         "Time_s   F0_Hz\n0.3   --undefined--\n0.4   260\n0.9   140.5\n",
         "f0\ttime_ms\n260\t400\n140.5\t900\n",
         'File type = "ooTextFile"\nObject class = "PitchTier"\n\nxmin = 0 \nxmax = 2 \npoints: size = 2 \n'
-        "points [1]:\n    number = 0.4 \n    value = 260 \npoints [2]:\n    number = 0.9 \n    value = 140.5 \n",
+        "points [1]:\n    number = 0.4 \n    value = 260 \n"
+        "points [2]:\n    number = 0.9 \n    value = 140.5 \n",
         '"ooTextFile"\n"PitchTier"\n0 2 2\n0.4\t260\n0.9\t1.405e2\n',
     ],
 )

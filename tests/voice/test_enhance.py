@@ -24,8 +24,8 @@ def test_fitting_restores_the_variance_about_the_average_and_then_sharpens():
     enhancement = Enhancement.fit([mcep, mcep[:1]], mcep.var(0) * wanted**2)
     frames = Features(mcep, np.zeros(500), np.ones(500, bool), np.zeros((500, 1)))
     enhanced = enhancement.apply(frames, settings).mcep
-    np.testing.assert_allclose(enhanced.std(0)[1:] / mcep.std(0)[1:], [1.5, 1.2 * 1.4, 2 * 1.4, 1.4, 1.4])
-    np.testing.assert_allclose(enhanced.mean(0)[1:] / mcep.mean(0)[1:], [1, 1.4, 1.4, 1.4, 1.4])
+    np.testing.assert_allclose(enhanced.std(0)[1:] / mcep.std(0)[1:], [1.5, 1.2 * 1.3, 2 * 1.3, 1.3, 1.3])
+    np.testing.assert_allclose(enhanced.mean(0)[1:] / mcep.mean(0)[1:], [1, 1.3, 1.3, 1.3, 1.3])
     np.testing.assert_allclose(*(np.trapezoid(spectral_envelope(c, settings)) for c in (mcep, enhanced)))
     assert np.array_equal(enhancement.apply(frames[7:9], settings).mcep.round(12), enhanced[7:9].round(12))
 
@@ -44,7 +44,7 @@ def test_the_limiter_holds_peaks_and_leaves_the_rest_however_it_is_chunked():
 def test_enhance_changes_the_spectrum_alone_and_keeps_the_level(voice, labels):
     plain, enhanced = (voice.generate(labels, enhance=on) for on in (False, True))
     assert np.array_equal(plain.to_matrix()[:, 60:], enhanced.to_matrix()[:, 60:])
-    assert (enhanced.mcep.var(0) > 1.9 * plain.mcep.var(0))[2:].all()
+    assert (enhanced.mcep.var(0) > 1.68 * plain.mcep.var(0))[2:].all()
     level = voice.speak(labels).std()
     for wave in (voice.speak(labels, enhance=True), np.concatenate(list(voice.stream(labels, enhance=True)))):
         assert len(wave) == 80 * len(plain) and abs(20 * np.log10(wave.std() / level)) < 1.5

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from ldmtorch.speech._signal.cepstrum import with_energy_of
 from ldmtorch.speech._signal.features import Features, VocoderSettings
 
-# The post-filter's factor on c2 and up.
-_SHARPENING = 1.4
+# The post-filter's factor on c2 and up. Merlin's 1.4 is meant for frames that were not stretched first.
+_SHARPENING = 1.3
 # A coefficient that a model hardly moves holds little but its errors, which a large gain would bring out.
 _MAX_GAIN = 2.0
 
