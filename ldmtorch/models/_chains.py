@@ -61,13 +61,6 @@ def pad(arrays: Sequence[Tensor | np.ndarray]) -> Tensor:
     return torch.nn.utils.rnn.pad_sequence([torch.as_tensor(array) for array in arrays], batch_first=True)
 
 
-def segment_of_frame(durations: Tensor, num_frames: int) -> Tensor:
-    """For `durations` `[B, N]`, the segment that holds each frame, `[B, T]`; the last one in the padding."""
-    frames = torch.arange(num_frames).repeat(len(durations), 1)
-    frames = torch.minimum(frames, durations.sum(1, keepdim=True) - 1)
-    return torch.searchsorted(durations.cumsum(1), frames, right=True)
-
-
 def states_in_band(states: Tensor, band: Tensor, width: int) -> Tensor:
     """From the states of a chain, `[B, N]`, those in each frame's band, `[B, T, width]`."""
     index = (band[..., None] + torch.arange(width)).clamp(max=states.shape[1] - 1)

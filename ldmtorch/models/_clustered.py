@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from ldmtorch.distributions import SequenceDistribution, Trajectory
 from ldmtorch.errors import InputError
 from ldmtorch.models._base import AcousticModel, Prediction, Script
-from ldmtorch.models._chains import Chains, Occupancies, pad, regroup, segment_of_frame, states_in_band
+from ldmtorch.models._chains import Chains, Occupancies, pad, regroup, states_in_band
 from ldmtorch.models._mixtures import blend_autoregressions, blend_trajectories
 from ldmtorch.models._tied import TiedDurations, TiedStream
 from ldmtorch.models._tying import Tying
-from ldmtorch.nn import ARHMM, TrajectoryHMM
+from ldmtorch.nn import segment_of_frame
 from ldmtorch.ops import apply_windows, semi_markov_forward_backward
 from ldmtorch.speech import Utterance, split_evenly
 
@@ -75,7 +75,9 @@ class ClusteredModel(AcousticModel):
         if (segmentation == "hmm") != (aligner is not None):
             raise ValueError(f"an aligner goes with segmentation 'hmm' and no other, got {segmentation!r}")
         if segmentation == "hidden" and not self.framewise:
-            raise ValueError("segmentation 'hidden' cannot align an LDM; choose 'hmm', 'labels' or 'equal'")
+            raise ValueError(
+                "segmentation 'hidden' cannot align an LDM or a restart; choose 'hmm', 'labels' or 'equal'"
+            )
 
     def config(self) -> dict[str, Any]:
         return {
@@ -90,7 +92,7 @@ class ClusteredModel(AcousticModel):
 
     @property
     def framewise(self) -> bool:
-        """Whether forward-backward applies: no stream is an LDM."""
+        """Whether forward-backward applies: no stream is an LDM, or restarts."""
         return all(stream.framewise for stream in self.streams.values())
 
     @property
@@ -142,8 +144,9 @@ class ClusteredModel(AcousticModel):
 
     @torch.no_grad()
     def refine_durations(self, script: Script, durations: Tensor, iterations: int) -> Prediction:
-        options = [stream.layer.options for stream in self.streams.values()]
-        if not self.framewise or any("full" in (o.get("transition"), o.get("covariance")) for o in options):
+        if not (
+            self.framewise and all(stream.layer.independent_features for stream in self.streams.values())
+        ):
             raise InputError(
                 "method 'em' needs a diagonal HMM or autoregressive HMM, such as 'hmm' or 'arhmm'"
             )
@@ -161,10 +164,9 @@ class ClusteredModel(AcousticModel):
 
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:
         for name, stream in self.streams.items():
-            if isinstance(stream.layer, TrajectoryHMM):
-                raise InputError(
-                    f"this voice cannot stream: its {name} is a TrajectoryHMM, which looks ahead"
-                )
+            if not stream.layer.causal:
+                kind = type(stream.layer).__name__
+                raise InputError(f"this voice cannot stream: its {name} is a {kind}, which looks ahead")
         return self._stream(self._states(script), durations)
 
     @torch.no_grad()
@@ -209,7 +211,7 @@ class ClusteredModel(AcousticModel):
         return torch.from_numpy(regroup(given, self.num_states))
 
     def _predict(self, states: dict[str, Tensor], durations: Tensor, rho: float | None = None) -> Prediction:
-        pitch = states["pitch"].gather(1, segment_of_frame(durations, int(durations.sum(1).max())))
+        pitch = states["pitch"].gather(1, segment_of_frame(durations))
         voicing = self.voicing[pitch]
         parts = []
         for name, stream in self.streams.items():
@@ -228,7 +230,7 @@ class ClusteredModel(AcousticModel):
         parts: list[SequenceDistribution] = []
         for name, stream in self.streams.items():
             part = stream.layer(candidates[name])
-            if isinstance(stream.layer, ARHMM):
+            if stream.layer.delta_windows is None:
                 parts.append(blend_autoregressions(part, weights))
             else:
                 part = blend_trajectories(part, weights)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ldmtorch.nn import segment_of_frame
 from ldmtorch.speech import frame_features
 
 RATES = ("phone", "segment", "frame")
@@ -17,8 +18,15 @@ _FRACTION_GAIN = 4.0
 
 
 class Inputs(NamedTuple):
-    """`answers` `[B, P, Q]`, `durations` `[B, P, S]`, `num_phones` `[B]`, and for each frame Merlin's nine
-    `positions` `[B, T, 9]` and the `segments` `[B, T]` that it lies in. Padding is zero."""
+    """A padded batch of utterances, as `NeuralModel` takes it. Make one with `collate`.
+
+    Attributes:
+        answers: `[B, P, Q]`, to the questions about each phone; zero in padding.
+        durations: long `[B, P, S]`, the frames of each sub-phone; zero in padding.
+        num_phones: `[B]`.
+        positions: `[B, T, 9]`, Merlin's nine features of each frame's place in its phone.
+        segments: `[B, T]`, the sub-phone that each frame lies in.
+    """
 
     answers: Tensor
     durations: Tensor
@@ -28,18 +36,19 @@ class Inputs(NamedTuple):
 
     @classmethod
     def collate(cls, answers: Sequence[Tensor], durations: Sequence[Tensor]) -> "Inputs":
-        """Pad utterances into a batch."""
+        """Pad utterances into a batch: the `answers` `[P, Q]` and the `durations` `[P, S]` of each."""
         positions = [torch.from_numpy(frame_features(d.cpu().numpy())).to(d.device) for d in durations]
+        padded = pad_sequence(list(durations), batch_first=True)
         return cls(
             pad_sequence(list(answers), batch_first=True),
-            pad_sequence(list(durations), batch_first=True),
+            padded,
             torch.tensor([len(d) for d in durations], device=durations[0].device),
             pad_sequence(positions, batch_first=True),
-            pad_sequence([torch.repeat_interleave(d.flatten()) for d in durations], batch_first=True),
+            segment_of_frame(padded.flatten(1)),
         )
 
     def lengths(self, rate: str) -> Tensor:
-        """Rows of each utterance at `rate`."""
+        """Rows of each utterance `[B]` at `rate`: `"phone"`, `"segment"` or `"frame"`."""
         if rate == "frame":
             return self.durations.sum((1, 2))
         return self.num_phones * (self.durations.shape[2] if rate == "segment" else 1)

@@ -12,10 +12,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.models._base import AcousticModel, Prediction, Script
 from ldmtorch.models._inputs import RATES, Inputs, timing_features
 from ldmtorch.models._specs import Spec, build_module, normalize_spec
-from ldmtorch.nn import FeedForwardLSTM
-from ldmtorch.nn._networks.context import Memory, repeat_rows
-from ldmtorch.nn._networks.dropout import Dropout
-from ldmtorch.nn._networks.durations import DurationNetwork
+from ldmtorch.nn import Dropout, DurationNetwork, FeedForwardLSTM, repeat_rows
 from ldmtorch.speech import Utterance
 
 
@@ -108,8 +105,7 @@ class NeuralModel(AcousticModel):
             build_module(specs[name], classes, width, size)
             for name, size in zip(("layer", "source_layer"), self.stream_sizes, strict=True)
         )
-        options = specs["layer"].get("init_args", {})
-        if correlated and (options.get("latent_features") or "full" in options.values()):
+        if correlated and not getattr(self.layers[0], "independent_features", True):
             raise InputError("correlated needs a layer with one independent channel for each feature")
         # Stored as its departure from the identity, towards which weight decay then pulls it.
         self.unmixing = nn.Parameter(torch.zeros(num_mcep, num_mcep)) if correlated else None
@@ -135,7 +131,7 @@ class NeuralModel(AcousticModel):
         )
 
     def _run_networks(
-        self, rows: _Rows, inputs: Inputs, rates: Sequence[str], memory: Memory | None = None
+        self, rows: _Rows, inputs: Inputs, rates: Sequence[str], memory: dict | None = None
     ) -> _Rows:
         """Pass `rows` through the networks at `rates`. `memory` carries their states between calls."""
         for rate in rates:
@@ -182,7 +178,9 @@ class NeuralModel(AcousticModel):
     def stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:
         for layer in self.layers:
             if not hasattr(layer, "stream"):
-                raise InputError(f"this voice cannot stream: its {type(layer).__name__} layer looks ahead")
+                raise InputError(
+                    f"this voice cannot stream: its {type(layer).__name__} layer has no stream()"
+                )
         if "frame" in self.networks and not _can_resume(self.networks["frame"]):
             raise InputError("this voice cannot stream: its frame_network needs the whole utterance")
         return self._stream(script, durations)
@@ -211,7 +209,7 @@ class NeuralModel(AcousticModel):
         whole = _Rows(self.scale_answers(script.answers)[None], "phone")
         if ahead:
             whole = self._run_networks(whole, Inputs.collate([script.answers], [durations]), rates[:ahead])
-        memory: Memory = {}
+        memory: dict = {}
         by_phone = whole.values[0].unflatten(0, (len(durations), -1))
         for answers, frames, values in zip(script.answers, durations, by_phone, strict=True):
             inputs = Inputs.collate([answers[None]], [frames[None]])

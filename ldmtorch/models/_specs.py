@@ -7,31 +7,13 @@ from typing import Any
 from torch import nn
 
 from ldmtorch.errors import InputError
-from ldmtorch.nn import (
-    ARHMM,
-    LDM,
-    LSTM,
-    CriticallyDampedLDM,
-    FeedForward,
-    FeedForwardLSTM,
-    Regression,
-    TrajectoryHMM,
-)
+from ldmtorch.nn import LAYERS, LSTM, FeedForward, FeedForwardLSTM
 
 Spec = Mapping[str, Any]
 
 _OURS = {
     f"{prefix}{cls.__name__}": cls
-    for cls in (
-        ARHMM,
-        LDM,
-        LSTM,
-        CriticallyDampedLDM,
-        FeedForward,
-        FeedForwardLSTM,
-        Regression,
-        TrajectoryHMM,
-    )
+    for cls in (*LAYERS.values(), LSTM, FeedForward, FeedForwardLSTM)
     for prefix in ("", "ldmtorch.", "ldmtorch.nn.")
 }
 

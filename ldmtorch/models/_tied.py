@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch.models._tying import Tying
-from ldmtorch.nn import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
+from ldmtorch.nn import LAYERS
 
-LAYERS: dict[str, Any] = {layer.__name__: layer for layer in (TrajectoryHMM, ARHMM, CriticallyDampedLDM, LDM)}
 # In frames squared. Without it a sub-phone that always took one frame could never take two.
 DURATION_VARIANCE_FLOOR = 1.0
 
@@ -25,28 +24,26 @@ class TiedStream(nn.Module):
 
     def __init__(self, layer: nn.Module, tying: Tying, multi_space: bool = False) -> None:
         super().__init__()
-        if multi_space and not isinstance(layer, TrajectoryHMM):
+        if multi_space and getattr(layer, "delta_windows", None) is None:
             raise ValueError(f"multi_space needs the layer TrajectoryHMM, got {type(layer).__name__}")
         self.layer, self.tying, self.multi_space = layer, tying, multi_space
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """The inverse of `config`."""
-        if config["layer"] not in LAYERS:
-            raise ValueError(f"layer must be one of {', '.join(LAYERS)}, got {config['layer']!r}")
+        layers: dict[str, Any] = {name: kind for name, kind in LAYERS.items() if hasattr(kind, "from_states")}
+        if config["layer"] not in layers:
+            raise ValueError(f"layer must be one of {', '.join(layers)}, got {config['layer']!r}")
         tying = Tying.from_dict(config["tying"])
-        layer = LAYERS[config["layer"]].from_states(tying.num_leaves, config["features"], **config["options"])
+        layer = layers[config["layer"]].from_states(tying.num_leaves, config["features"], **config["options"])
         return cls(layer, tying, config["multi_space"])
 
     def config(self) -> dict[str, Any]:
         """JSON values that describe the stream, all but its parameters."""
-        options = dict(self.layer.options)
-        if isinstance(self.layer, TrajectoryHMM):
-            options["variance_boost"] = self.layer.variance_boost
         return {
             "layer": type(self.layer).__name__,
             "features": self.layer.out_features,
-            "options": options,
+            "options": dict(self.layer.options),
             "multi_space": self.multi_space,
             "tying": self.tying.to_dict(),
         }
@@ -54,12 +51,12 @@ class TiedStream(nn.Module):
     @property
     def framewise(self) -> bool:
         """Whether a frame's density depends on no state but its own, as forward-backward requires."""
-        return isinstance(self.layer, ARHMM | TrajectoryHMM)
+        return bool(self.layer.framewise)
 
     @property
     def restarts(self) -> bool:
-        """Whether the layer is an LDM whose state starts afresh in each sub-phone."""
-        return bool(self.layer.options.get("restart"))
+        """Whether the layer starts afresh in each sub-phone."""
+        return bool(self.layer.restart)
 
     def retie(self, tying: Tying, parents: Tensor) -> None:
         """Take new trees. Each leaf starts as a copy of the old state in `parents`."""

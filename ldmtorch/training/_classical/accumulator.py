@@ -7,8 +7,8 @@ from torch import Tensor, distributed
 
 from ldmtorch._backend.checks import frame_mask
 from ldmtorch.models import ClusteredModel
-from ldmtorch.models._chains import Chains, Occupancies, segment_of_frame, states_in_band
-from ldmtorch.nn import ARHMM
+from ldmtorch.models._chains import Chains, Occupancies, states_in_band
+from ldmtorch.nn import ARHMM, segment_of_frame
 
 # Frames of either kind that each leaf is taken to have seen, so that no frame is ever impossible.
 _VOICING_PRIOR = 0.01
