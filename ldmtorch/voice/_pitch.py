@@ -54,25 +54,34 @@ class PitchModel:
         if not (
             isinstance(stream, LinearDynamical) and stream.loading is None and stream.transition == "diagonal"
         ):
-            return self._sum(_damped(0.7, 0.6 * self._variance), slow, 0.05 * self._variance)
+            return self._sum([_damped(0.7, 0.6 * self._variance), slow], 0.05 * self._variance)
         coefficients = stream.coefficients[0, :, self._column].double()
         coefficients = torch.nn.functional.pad(coefficients, (0, 2 - coefficients.shape[1]))
         fast = _Channel(coefficients, 0.6 * stream.state_variance[0, :, self._column].double())
         return self._sum(
-            fast, slow, stream.noise_variance.expand_as(stream.mean)[0, :, self._column].double()
+            [fast, slow], stream.noise_variance.expand_as(stream.mean)[0, :, self._column].double()
         )
 
-    def intonation(self) -> LinearDynamical:
-        """The distribution `[1, T, 1]` of smooth contours, which edits use.
+    def intonation(self, pins: Tensor) -> LinearDynamical:
+        """The distribution `[1, T, 1]` of smooth contours, which edits use. `pins` are as in `edit_contour`.
 
         It moves over a syllable and over a phrase. The layer's own channel is left out: where voicing starts
         it copies the pitch tracker's jumps, so it would meet a pin there with a spike.
         """
         variance = self._variance
-        return self._sum(_damped(0.87, 0.3 * variance), _damped(0.96, 0.7 * variance), 1e-3 * variance)
+        channels = [_damped(0.87, 0.3 * variance), _damped(0.96, 0.7 * variance)]
+        frames = (~pins.isnan()).nonzero()[:, 0]
+        if len(frames) > 1:
+            # A smooth contour would swing far past a steep step between two pins. This channel has no
+            # momentum, and moves only as much as each step demands.
+            slopes = (pins - self.mean)[frames].diff() / frames.diff()
+            steps = torch.full_like(self.mean, 1e-8)
+            steps[frames[0] + 1 : frames[-1] + 1] += slopes.square().repeat_interleave(frames.diff())
+            channels.append(_Channel(steps.new_tensor([0.9, 0.0]), steps))
+        return self._sum(channels, 1e-3 * variance)
 
-    def _sum(self, fast: _Channel, slow: _Channel, noise: Tensor) -> LinearDynamical:
-        frames, channels = len(self.mean), (fast, slow)
+    def _sum(self, channels: Sequence[_Channel], noise: Tensor) -> LinearDynamical:
+        frames = len(self.mean)
         coefficients = torch.stack([channel.coefficients.expand(frames, 2) for channel in channels], dim=1)
         variance = torch.stack([channel.variance.expand(frames) for channel in channels], dim=1)
         return LinearDynamical(
@@ -80,7 +89,7 @@ class PitchModel:
             torch.zeros_like(variance)[None],
             variance[None],
             noise.expand(frames)[None, :, None],
-            self.mean.new_ones(1, 2),
+            self.mean.new_ones(1, len(channels)),
             offset=self.mean[None, :, None],
             validate_args=False,
         )
@@ -103,7 +112,7 @@ def edit_contour(
         vary: draw the whole contour.
         noise_scale: of a draw's departure from its mean.
     """
-    prior, pinned = pitch.intonation(), ~pins.isnan()
+    prior, pinned = pitch.intonation(pins), ~pins.isnan()
 
     def given(values: Tensor, known: Tensor) -> SequenceDistribution:
         return prior.condition(values.double()[None, :, None], known[None])

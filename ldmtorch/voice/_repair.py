@@ -69,6 +69,31 @@ class Damaged(NamedTuple):
         return cls(samples, rate, joined)
 
 
+class _Patch(NamedTuple):
+    """New `samples` at `rate`, which begin `start` seconds into the recording."""
+
+    samples: np.ndarray
+    rate: int
+    start: float
+
+    def fits(self, wave: np.ndarray, span: Span) -> np.ndarray:
+        """For each shift of the patch, its correlations with `wave` before and after the span, summed."""
+        inside, origin = _samples_in(span, self.rate), round(self.start * self.rate)
+        match, shift = round(_MATCH * self.rate), round(_SHIFT * self.rate)
+        total = np.zeros(2 * shift + 1)
+        for first in (inside.start - match, inside.stop):
+            if 0 <= first <= len(wave) - match:
+                natural = wave[first : first + match]
+                near = self.samples[first - origin - shift : first - origin + match + shift]
+                stretches = sliding_window_view(near, match)
+                total += (
+                    stretches
+                    @ natural
+                    / (np.linalg.norm(stretches, axis=1) * np.linalg.norm(natural) + 1e-12)
+                )
+        return total
+
+
 @dataclass(frozen=True)
 class Repair:
     """Fills recordings of one utterance, from a `model`'s `prediction` for its timed `labels`."""
@@ -82,9 +107,8 @@ class Repair:
         """The repaired samples `[N, channels]`."""
         channels, frames = damaged.samples.T.copy(), np.arange(self.labels.num_frames)
         for wave in channels if damaged.spans else ():
-            heard = speech.analyze(
-                speech.resample(wave, damaged.rate, self.settings.sample_rate), self.settings
-            )
+            at_voice_rate = speech.resample(wave, damaged.rate, self.settings.sample_rate)
+            heard = speech.analyze(at_voice_rate, self.settings)
             known = frames < len(heard)
             for start, end in damaged.spans:
                 known[frames_in(start - _GUARD, end + _GUARD)] = False
@@ -92,7 +116,7 @@ class Repair:
             if enhancement is not None:
                 features = _blend_into_gaps(features, enhancement.apply(features, self.settings), known)
             for span in damaged.spans:
-                _splice(wave, damaged.rate, features, self.settings, span)
+                _splice(wave, damaged.rate, _sound_of(span, features, at_voice_rate, self.settings), span)
         return np.ascontiguousarray(channels.T)
 
     def _infer(self, heard: Features, known: Tensor) -> Features:
@@ -137,43 +161,36 @@ def _blend_into_gaps(features: Features, other: Features, known: np.ndarray) -> 
     return replace(features, mcep=features.mcep + weight * (other.mcep - features.mcep))
 
 
-def _splice(wave: np.ndarray, rate: int, features: Features, settings: VocoderSettings, span: Span) -> None:
-    """Replace a `span` of `wave` by the sound of its frames, in step with the pitch pulses on both sides.
+def _sound_of(span: Span, features: Features, heard: np.ndarray, settings: VocoderSettings) -> _Patch:
+    """Vocode the frames of a span so that their pitch pulses can meet those `heard` at both its ends.
 
     Pulses that were out of step would partly cancel in the fades. A shift lines them up at one end; for the
     other, F0 is bent so that the span holds up to half a cycle more or less.
     """
-    inside, frames = _samples_in(span, rate), frames_in(*span)
+    frames = frames_in(*span)
     first = frames.start - _LEAD_FRAMES
     around = features[np.arange(first, frames.stop + _LEAD_FRAMES).clip(0, len(features) - 1)]
-    fade, match, shift = (round(seconds * rate) for seconds in (_FADE, _MATCH, _SHIFT))
-    origin = round(first * settings.frame_period * rate)
-    joins = [
-        slice(max(0, inside.start - match), inside.start),
-        slice(inside.stop, min(len(wave), inside.stop + match)),
-    ]
     bend = np.pad(np.hanning(frames.stop - frames.start + 6), _LEAD_FRAMES - 3) * around.voiced
-    best = (-math.inf, np.zeros(0), 0)
-    for cycles in np.arange(_CYCLE_STEPS) / _CYCLE_STEPS - 0.5 if bend.sum() > 1 else [0.0]:
-        change = cycles * bend / (max(bend.sum(), 1) * settings.frame_period)
-        bent = replace(around, log_f0=np.log((np.exp(around.log_f0) + change).clip(min=1)))
-        patch = speech.resample(speech.vocode(bent, settings, limit=True), settings.sample_rate, rate)
-        # Of two fits that are alike, the one that bends less wins.
-        scores = np.full(2 * shift + 1, -0.2 * abs(cycles))
-        for join in (join for join in joins if join.stop > join.start):
-            scores += _correlations(
-                wave[join], patch[join.start - origin - shift : join.stop - origin + shift]
-            )
-        if scores.max() > best[0]:
-            best = (scores.max(), patch, int(scores.argmax()) - shift)
-    _, patch, lag = best
+
+    def bent(cycles: float) -> _Patch:
+        f0 = np.exp(around.log_f0) + cycles * bend / (max(bend.sum(), 1) * settings.frame_period)
+        wave = speech.vocode(replace(around, log_f0=np.log(f0.clip(min=1))), settings, limit=True)
+        return _Patch(wave, settings.sample_rate, first * settings.frame_period)
+
+    if bend.sum() <= 1:
+        return bent(0)
+    # Of two fits that are alike, the one that bends less wins.
+    trials = np.arange(_CYCLE_STEPS) / _CYCLE_STEPS - 0.5
+    return bent(max(trials, key=lambda cycles: bent(cycles).fits(heard, span).max() - 0.2 * abs(cycles)))
+
+
+def _splice(wave: np.ndarray, rate: int, patch: _Patch, span: Span) -> None:
+    """Replace a `span` of `wave`, fading to the patch and back outside it."""
+    patch = _Patch(speech.resample(patch.samples, patch.rate, rate), rate, patch.start)
+    fits = patch.fits(wave, span)
+    origin = round(patch.start * rate) - (int(fits.argmax()) - len(fits) // 2) * bool(fits.any())
+    inside, fade = _samples_in(span, rate), round(_FADE * rate)
     places = np.arange(max(0, inside.start - fade), min(len(wave), inside.stop + fade))
     outside = np.maximum(inside.start - places, places - inside.stop + 1).clip(min=0)
     weight = np.cos(np.pi / 2 * outside / (fade + 1)) ** 2
-    wave[places] += weight * (patch[places - origin + lag].clip(-1, 1) - wave[places])
-
-
-def _correlations(natural: np.ndarray, patch: np.ndarray) -> np.ndarray:
-    """The normalised correlation of `natural` with each stretch of `patch` that is as long."""
-    stretches = sliding_window_view(patch, len(natural))
-    return stretches @ natural / (np.linalg.norm(stretches, axis=1) * np.linalg.norm(natural) + 1e-12)
+    wave[places] += weight * (patch.samples[places - origin].clip(-1, 1) - wave[places])

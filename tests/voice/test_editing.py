@@ -13,7 +13,7 @@ from ldmtorch.models import NeuralModel, Script
 from ldmtorch.speech import Corpus, Labels, analyze, read_audio, read_merlin_features, resample, vocode
 from ldmtorch.training import Run
 from ldmtorch.voice._edits import pitch_points
-from ldmtorch.voice._repair import _splice
+from ldmtorch.voice._repair import _sound_of, _splice
 from tests.tiny import network
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pitch points fall")
@@ -206,12 +206,14 @@ def test_a_splice_is_in_step_with_the_pulses_at_both_ends(voice, labels):
     steady.log_f0[:] = np.log(154)  # over the span, this alone would gain 0.4 of a cycle
     spliced = wave.copy()
     spliced[8000:9600] = 0
-    _splice(spliced, 16000, steady, voice.settings, (0.5, 0.6))
+    _splice(spliced, 16000, _sound_of((0.5, 0.6), steady, spliced, voice.settings), (0.5, 0.6))
     for edge in (slice(7840, 8100), slice(9500, 9760)):
         assert np.corrcoef(wave[edge], spliced[edge])[0, 1] > 0.6
 
 
-@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize(
+    "subtype", ["PCM_16", *(pytest.param(s, marks=pytest.mark.slow) for s in ("PCM_24", "FLOAT"))]
+)
 def test_the_command_keeps_a_recordings_format(subtype, tiny_run, label_file, recording, tmp_path):
     stereo = resample(recording, 16000, 22050)[:, None] * ([0.9, -0.3] if subtype == "PCM_24" else [0.9])
     soundfile.write(tmp_path / "take.wav", stereo, 22050, subtype)

@@ -30,8 +30,11 @@ class Trainer(System):
     def build_model(self, corpus):
         return Averages(sorted(corpus.phones), 60, 62, corpus.num_states)
 
+    def collate(self, utterances):
+        return Script.of(utterances[0]), self.model.natural_durations(utterances[0])
+
     def training_step(self, batch, index):
-        prediction = self.model.predict(Script.of(batch[0]), self.model.natural_durations(batch[0]))
+        prediction = self.model.predict(*batch)
         return (prediction.streams[0].mean - 1).square().mean()
 
     def configure_optimizers(self):
