@@ -1,7 +1,8 @@
-"""The flags of `test`, `evaluate`, `compare`, `plot` and `demo`, and what is printed afterwards."""
+"""The flags of `test`, `evaluate`, `compare`, `plot`, `demo` and `export`, and what is printed afterwards."""
 
 import argparse
 import json
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -131,10 +132,30 @@ def demo(out: str) -> None:
     _print_comparison(report.demo(out), out)
 
 
+def _export_flags(parser: argparse.ArgumentParser) -> None:
+    """Write a neural voice as one ONNX file, which speaks without PyTorch."""
+    parser.add_argument("voice", metavar="RUN", help="what `fit` wrote, or a voice file")
+    parser.add_argument("--out", metavar="FILE", required=True, help="the .onnx file to write (extra: onnx)")
+    parser.add_argument("--int8", action="store_true", help="store 8-bit weights: a quarter of the size")
+    parser.add_argument(
+        "--classes", metavar="PATH", nargs="+", help="your own classes that a voice file needs"
+    )
+
+
+def export(**options: Any) -> None:
+    from ldmtorch import voice
+
+    if sys.stderr.isatty():
+        print("Exporting; this takes up to a minute.", file=sys.stderr)
+    path = voice.export(**options)
+    print(f"{path} ({path.stat().st_size / 1e6:.2f} MB)")
+
+
 COMMANDS = {
     test: _test_flags,
     evaluate: _evaluate_flags,
     compare: _compare_flags,
     plot: _plot_flags,
     demo: _demo_flags,
+    export: _export_flags,
 }

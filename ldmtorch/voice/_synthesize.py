@@ -22,6 +22,8 @@ from ldmtorch.speech import (
     write_merlin_features,
 )
 from ldmtorch.voice._edits import pitch_points
+from ldmtorch.voice._onnx.file import SUFFIX
+from ldmtorch.voice._onnx.runtime import ExportedVoice
 from ldmtorch.voice._speaker import Speaker
 
 _SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
@@ -95,6 +97,8 @@ def synthesize(
 
 
 def _open(path: StrPath, classes: Sequence[Any]) -> Speaker:
+    if Path(path).suffix.lower() == SUFFIX and not Path(path).is_dir():
+        return ExportedVoice.load(path)
     from ldmtorch.voice._open import open_voice  # here, since an exported voice speaks without torch
 
     return open_voice(path, classes=classes)

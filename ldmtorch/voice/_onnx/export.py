@@ -1,0 +1,147 @@
+"""`ldmtorch export`: a neural voice as one ONNX file."""
+
+import contextlib
+import io
+import json
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ldmtorch import __version__
+from ldmtorch._files import StrPath, write_bytes
+from ldmtorch.errors import InputError
+from ldmtorch.models import NeuralModel, Script
+from ldmtorch.voice._onnx import file
+from ldmtorch.voice._onnx.graph import Graph
+from ldmtorch.voice._onnx.runtime import first_line, open_session
+from ldmtorch.voice._onnx.weights import store_as_int8, strip_notes
+from ldmtorch.voice._voice import Voice, open_voice
+
+_OPSET = 20
+_TRACED_PHONES, _CHECKED_PHONES = 11, (1, 29)
+# Of a feature's spread. Rounding alone gives about a thousandth of this.
+_TOLERANCE = 1e-3
+
+
+def export(
+    voice: Voice | StrPath, out: StrPath, *, int8: bool = False, classes: Sequence[type[nn.Module] | str] = ()
+) -> Path:
+    """Write a neural voice as one ONNX file, which `ExportedVoice` speaks without torch. Returns its path.
+
+    Before anything is written, the graph is checked against the model on utterances of other lengths.
+
+    Args:
+        voice: a voice, its file, or a run's folder.
+        out: the file to write. Its name ends in `.onnx`, and it replaces only an earlier exported voice.
+        int8: store the weights in 8 bits, for a file about a quarter of the size.
+        classes: those of `open_voice`, for a voice that was trained with classes of your own.
+    """
+    _check_destination(Path(out))
+    for package in ("onnx", "onnxscript", "onnxruntime"):
+        file.import_extra(package)
+    name = "this voice" if isinstance(voice, Voice) else voice
+    if not isinstance(voice, Voice):
+        if Path(voice).suffix.lower() == file.SUFFIX:
+            raise InputError(f"{voice}: already exported; give the run or its voice.safetensors")
+        voice = open_voice(voice, classes=classes)
+    if not isinstance(voice.model, NeuralModel):
+        raise InputError(
+            f"{name}: cannot be exported; that takes a neural voice, such as hybrid_ldm_compact, and its model "
+            f"is a {type(voice.model).__name__}"
+        )
+    model = deepcopy(voice.model).float().eval().requires_grad_(False)
+    try:
+        proto = _trace(model)
+        strip_notes(proto.graph)
+        _check_agreement(model, proto.SerializeToString())
+    except Exception as error:  # A user's network or layer can fail to trace in any way.
+        raise InputError(f"{name}: cannot be exported ({first_line(error)})") from error
+    if int8:
+        store_as_int8(proto.graph)
+    proto.producer_name, proto.producer_version = "ldmtorch", __version__
+    proto.metadata_props.add(key=file.HEADER_KEY, value=json.dumps(_header(voice, int8), allow_nan=False))
+    write_bytes(out, file.with_checksum(proto.SerializeToString()))
+    return Path(out)
+
+
+def _check_destination(out: Path) -> None:
+    if out.suffix.lower() != file.SUFFIX or out.is_dir():
+        raise InputError(f"{out}: give the name of a file that ends in {file.SUFFIX}")
+    if out.exists() and out.stat().st_size and file.CHECKSUM_KEY.encode() not in out.read_bytes():
+        raise InputError(f"{out}: exists and is not an exported voice; choose another name")
+
+
+def _header(voice: Voice, int8: bool) -> dict[str, Any]:
+    return {
+        "format_version": file.FORMAT_VERSION,
+        "weights": "int8" if int8 else "float32",
+        "num_states": voice.num_states,
+        "vocoder": voice.settings.to_dict(),
+        "phones": sorted(voice.phones),
+        "enhancement": voice.enhancement.to_dict(),
+        "questions": voice.questions.to_text(),
+    }
+
+
+def _utterance(model: NeuralModel, phones: int) -> tuple[Tensor, Tensor]:
+    """Random answers within their range in training, and durations of which some are zero."""
+    generator = torch.Generator().manual_seed(phones)
+    shares = torch.rand(phones, len(model.answer_min), generator=generator) ** 8
+    durations = torch.randint(6, (phones, model.num_states), generator=generator)
+    durations[-1, 0] += 1
+    return model.answer_min + model.answer_range * shares, durations
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide what the exporter says of its own workings, and the partial graphs that it prints on failure."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        logging.disable(before)
+
+
+def _trace(model: NeuralModel) -> Any:
+    """The model's `ModelProto`, for any number of phones and frames."""
+    phones = {0: torch.export.Dim.DYNAMIC}
+    with _quiet():
+        program = torch.onnx.export(
+            Graph(model).eval(),
+            _utterance(model, _TRACED_PHONES),
+            input_names=file.INPUTS,
+            output_names=file.OUTPUTS,
+            dynamic_shapes=(phones, phones),
+            opset_version=_OPSET,
+            verbose=False,
+        )
+    assert program is not None
+    proto = program.model_proto
+    for value in (*proto.graph.input, *proto.graph.output):
+        value.type.tensor_type.shape.dim[0].dim_param = "frames" if value.name == "features" else "phones"
+    return proto
+
+
+def _check_agreement(model: NeuralModel, serialised: bytes) -> None:
+    """A trace keeps whatever a network decided in Python, so it may be right for one length only."""
+    session = open_session(serialised)
+    for phones in _CHECKED_PHONES:
+        answers, durations = _utterance(model, phones)
+        inputs = dict(zip(file.INPUTS, (answers.numpy(), durations.numpy()), strict=True))
+        features = torch.from_numpy(session.run(file.OUTPUTS, inputs)[0])
+        prediction = model.predict(Script(("",) * phones, answers), durations)
+        expected = torch.cat(
+            [*(stream.mean[0] for stream in prediction.streams), prediction.voicing.T], dim=1
+        )
+        found = torch.cat([model.standardize(features[:, :-1]), features[:, -1:]], dim=1)
+        if not np.allclose(found.numpy(), expected.numpy(), rtol=_TOLERANCE, atol=_TOLERANCE):
+            raise ValueError(f"on {phones} phones, the traced graph does not give the model's own output")

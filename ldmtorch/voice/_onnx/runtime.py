@@ -1,0 +1,98 @@
+"""Speaking from an exported voice, through onnxruntime."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldmtorch._files import StrPath, check_format
+from ldmtorch.errors import InputError
+from ldmtorch.speech import Enhancement, Features, Labels, QuestionSet, VocoderSettings
+from ldmtorch.voice._onnx import file
+from ldmtorch.voice._speaker import Speaker
+
+# Protobuf holds no more.
+_MAX_BYTES = 2**31
+
+
+def open_session(model: bytes) -> Any:
+    """An onnxruntime session. From bytes, a graph cannot name other files to read."""
+    onnxruntime = file.import_extra("onnxruntime")
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # Failures arrive as exceptions, and are reported once.
+    # The products are too small to share among threads, and an arena would hold memory that WORLD needs.
+    options.intra_op_num_threads, options.enable_cpu_mem_arena = 1, False
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"], enable_fallback=0)
+
+
+def first_line(error: BaseException) -> str:
+    """The start of what the deepest cause of an error says."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
+class ExportedVoice(Speaker):
+    """A voice that `export` wrote. It speaks like a `Voice`, and imports no torch, Numba or Lightning.
+
+    Attributes:
+        settings: the vocoder's settings.
+        questions: what turns labels into the graph's input.
+        phones: the phones heard in training.
+    """
+
+    def __init__(self, session: Any, header: dict[str, Any]) -> None:
+        self._session = session
+        self.settings = VocoderSettings.from_dict(header["vocoder"])
+        self.questions = QuestionSet.from_text(header["questions"])
+        self.phones = frozenset(header["phones"])
+        self.num_states = int(header["num_states"])
+        self.enhancement = Enhancement.from_dict(header["enhancement"])
+
+    @classmethod
+    def load(cls, path: StrPath) -> "ExportedVoice":
+        """Load a `.onnx` file that `export` wrote."""
+        if not Path(path).is_file():
+            raise InputError(f"{path}: no such voice file")
+        if Path(path).stat().st_size >= _MAX_BYTES:
+            raise InputError(f"{path}: larger than an ONNX file can be (2 GiB)")
+        stored = Path(path).read_bytes()
+        try:
+            session = open_session(stored)
+            metadata = session.get_modelmeta().custom_metadata_map
+        except InputError:
+            raise
+        except Exception as error:  # The errors of onnxruntime share no narrower base.
+            raise InputError(f"{path}: not an ONNX file, or a damaged one ({first_line(error)})") from None
+        if file.HEADER_KEY not in metadata:
+            raise InputError(f"{path}: an ONNX model, but not a voice; make one with `ldmtorch export`")
+        try:
+            header = json.loads(metadata[file.HEADER_KEY])
+            check_format(header, "exported voice", file.FORMAT_VERSION, path)
+            if file.CHECKSUM_KEY in metadata and not file.is_intact(stored):
+                raise InputError(f"{path}: damaged, or changed since it was exported (the checksum differs)")
+            return cls(session, header)
+        except InputError:
+            raise
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: a damaged voice ({first_line(error)})") from None
+
+    def generate(
+        self, text: str | Labels, *, rate: float = 1.0, postfilter: bool = False, enhance: bool = False
+    ) -> Features:
+        """The mean vocoder features of `text` or labels. The arguments are those of `Voice.generate`."""
+        plan = self._plan(text, rate)
+        return self._features(self._run(plan.answers, plan.durations)[0], postfilter, enhance)
+
+    def _expected_durations(self, phones: tuple[str, ...], answers: np.ndarray) -> np.ndarray:
+        one_frame = np.zeros((len(answers), self.num_states), np.int64)
+        one_frame[0, 0] = 1
+        return self._run(answers, one_frame)[1]
+
+    def _run(self, answers: np.ndarray, durations: np.ndarray) -> list[np.ndarray]:
+        inputs = dict(zip(file.INPUTS, (answers.astype(np.float32), durations.astype(np.int64)), strict=True))
+        try:
+            return self._session.run(file.OUTPUTS, inputs)
+        except Exception as error:  # As in `load`.
+            raise InputError(f"the exported voice failed to run ({first_line(error)})") from None
