@@ -15,6 +15,7 @@ _UNITS = {
     "f0_rmse": "Hz",
     "vuv_error": "%",
     "wer": "%",
+    "predicted_mos": "of 5 (a model's prediction, not a listening test)",
     "log_likelihood": "nats a frame",
     "duration_rmse": "ms a phone",
     "global_variance": "dB against natural speech",
@@ -72,7 +73,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
         metavar="REFERENCE",
         nargs="?",
         default=None,
-        help="a file or folder; optional with --text",
+        help="a file or folder; optional with --text or --predict-mos",
     )
     parser.add_argument(
         "generated", metavar="GENERATED", help="an audio file, or a folder with the same names"
@@ -81,6 +82,14 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--recognizer", metavar="NAME", help="for --text (default: openai/whisper-small)")
     parser.add_argument("--pack", action="store_true", help="recognise short files 30 s at a time, for speed")
     parser.add_argument("--preset", metavar="NAME", help="the features to compare (default: merlin)")
+    parser.add_argument(
+        "--align",
+        choices=["auto", "frames", "dtw"],
+        help="frame by frame, or by DTW (default: auto, which warps the pairs that are out of step)",
+    )
+    parser.add_argument(
+        "--predict-mos", action="store_true", help="a model's prediction of listeners' scores (extra: mos)"
+    )
     parser.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
 
 
@@ -138,7 +147,7 @@ def _export_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", required=True, help="the .onnx file to write (extra: onnx)")
     parser.add_argument("--int8", action="store_true", help="store 8-bit weights: a quarter of the size")
     parser.add_argument(
-        "--classes", metavar="PATH", nargs="+", help="your own classes that a voice file needs"
+        "--classes", metavar="CLASS", nargs="+", help="import your own networks or layers: package.Class"
     )
 
 

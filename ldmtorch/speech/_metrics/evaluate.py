@@ -1,32 +1,26 @@
 """Scoring audio files, whatever made them."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from tqdm import tqdm
 
 from ldmtorch._files import StrPath, file_name
+from ldmtorch._pairing import nothing_pairs, pair, routes_of
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech._metrics.distances import UtteranceScores, compare_frames, pool_scores, warp
-from ldmtorch.speech._metrics.pesq import pesq_scores
-from ldmtorch.speech._metrics.words import (
-    RECOGNIZER,
-    RECOGNIZER_RATE,
-    WINDOW_SAMPLES,
-    load_recognizer,
-    word_errors,
-)
+from ldmtorch.speech._metrics.distances import UtteranceScores, pool_scores
+from ldmtorch.speech._metrics.quality import PREDICTOR, PREDICTOR_RATE, load_predictor
+from ldmtorch.speech._metrics.recognizer import RECOGNIZER, RECOGNIZER_RATE, WINDOW_SAMPLES, load_recognizer
+from ldmtorch.speech._metrics.recordings import Align, Compared, compare_recordings
+from ldmtorch.speech._metrics.words import word_errors
 from ldmtorch.speech._parallel import available_cores, progress_map
-from ldmtorch.speech._signal.audio import find_audio, fit_samples, read_audio
-from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, MAX_RATE, MIN_RATE, VocoderSettings
-from ldmtorch.speech._signal.vocoder import analyze, fit_f0_range
-from ldmtorch.speech._text.transcripts import read_transcripts
+from ldmtorch.speech._signal.audio import find_audio, read_audio
+from ldmtorch.speech._signal.features import MAX_RATE, MIN_RATE, VocoderSettings
+from ldmtorch.speech._signal.vocoder import fit_f0_range
+from ldmtorch.speech._text.transcripts import transcripts_for
 
-# A vocoder rounds a recording to whole frames; that alone is no reason to warp.
-_SAME_LENGTH_FRAMES = 2
 _PAUSE_SAMPLES = RECOGNIZER_RATE // 4
 
 
@@ -38,53 +32,57 @@ def evaluate(
     preset: str = "merlin",
     recognizer: str | Callable[[np.ndarray], str] = RECOGNIZER,
     pack: bool = False,
+    align: Align = "auto",
+    predict_mos: bool = False,
 ) -> dict[str, Any]:
     """Score generated audio against recordings: two files, or two folders whose files pair by name.
 
-    Both are analysed at the lowest of their sample rates. Silence at the edges, found from the level, is left
-    out. Pairs of unequal length are aligned by DTW.
+    Padding, delay and gain are taken out of each pair first, and silence at the edges is left out. A pair is
+    compared over the band that both files fill, with an `InputWarning` if that leaves some out.
 
     Args:
-        reference: may be None if `text` is given.
+        reference: may be None with `text` or `predict_mos`.
+        generated: a file or a folder. `NAME_gen.wav` pairs with `NAME.wav`.
         text: transcripts (a file, a folder, or text by name), to count word errors too.
         preset: the mel-cepstra to compare; see `VocoderSettings.preset`.
         recognizer: the Whisper model that listens, or a function from 16 kHz samples to text.
         pack: let it hear consecutive files together, up to 30 s at a time. That is several times faster
             for short sentences, and lets one sentence sway how the next is heard.
+        align: `"frames"` compares frame by frame, and `"dtw"` along the best warping path. `"auto"` takes the
+            first for a pair that keeps in step, and else the second.
+        predict_mos: add Distill-MOS, a model's prediction of the score that listeners would give.
 
     Returns:
         The keys of `pool_scores`; `mcd_formula`, which is `dtw` if any pair was warped and else `merlin`;
-        `sample_rate`; `pesq_unscored`, the reasons by name; and `files`, the figures of each file by name.
-        With `text`, also `wer` in percent, and `passages`, which lists what was heard.
+        `sample_rate`; `pesq_unscored`, the reasons by name; and `files`, the figures of each file by name,
+        with its `delay` in seconds, `gain` in dB and `bandwidth` in Hz. With `text`, also `wer` in percent,
+        and `passages`, which lists what was heard. With `predict_mos`, also `predicted_mos`.
     """
-    if reference is None and text is None:
+    if reference is None and text is None and not predict_mos:
         raise InputError("there is nothing to compare with: give a reference or a text")
+    if align not in get_args(Align):
+        raise InputError(f"align must be one of {', '.join(get_args(Align))}, got {align!r}")
     problems: list[str] = []
     outputs = find_audio(generated) if Path(generated).is_dir() else {file_name(generated): Path(generated)}
     naturals = {} if reference is None else _references(Path(reference), Path(generated), outputs)
     if naturals:
         outputs = {name: outputs[name] for name in naturals}
-    texts = read_transcripts(text) if text is not None and not isinstance(text, Mapping) else text
-    if texts is not None:
-        problems += [
-            f"{path}: there is no transcript for {name}"
-            for name, path in outputs.items()
-            if name not in texts
-        ]
+    texts = None if text is None else transcripts_for(outputs, text, problems)
     rate = _lowest_rate([*naturals.values(), *outputs.values()], problems)
     InputError.raise_any(problems)
     try:
         settings = VocoderSettings.preset(preset, rate)
     except ValueError as error:
         raise InputError(str(error)) from None
-    if texts is not None and isinstance(recognizer, str):
-        recognizer = load_recognizer(recognizer)
+    predict = load_predictor() if predict_mos else None
+    if texts is not None and not callable(recognizer):
+        recognizer = load_recognizer(str(recognizer))
 
-    result: dict[str, Any] = {}
-    if naturals:
-        result |= _distances(naturals, outputs, settings)
+    result = _distances(naturals, outputs, settings, align) if naturals else {}
     if texts is not None and callable(recognizer):
         result |= _word_error_rate(texts, outputs, recognizer, pack)
+    if predict is not None:
+        result |= _predicted_scores(outputs, predict, result.get("files", {}))
     return result
 
 
@@ -100,13 +98,15 @@ def _references(reference: Path, generated: Path, outputs: dict[str, Path]) -> d
             )
         return dict.fromkeys(outputs, reference)
     recordings = find_audio(reference)
-    if not (paired := {name: recordings[name] for name in outputs if name in recordings}):
-        raise InputError(f"{generated}: no file has the name of a recording in {reference}")
-    for name in sorted(outputs.keys() - paired.keys()):
-        warnings.warn(
-            f"{outputs[name]}: has no recording in {reference} (left out)", InputWarning, stacklevel=3
-        )
-    return paired
+    pairing = pair(routes_of(outputs), routes_of(recordings))
+    if not pairing.partners:
+        raise InputError(nothing_pairs({f"in {generated}": outputs, f"in {reference}": recordings}))
+    InputWarning.warn_each(
+        f"{path}: has no recording in {reference}{pairing.doubt(name)} (left out)"
+        for name, path in outputs.items()
+        if name not in pairing.partners and name not in pairing.spare
+    )
+    return {name: recordings[pairing.partners[name]] for name in outputs if name in pairing.partners}
 
 
 def _lowest_rate(paths: list[Path], problems: list[str]) -> int:
@@ -119,55 +119,64 @@ def _lowest_rate(paths: list[Path], problems: list[str]) -> int:
     return max(rate, MIN_RATE)
 
 
-def _speech_frames(wave: np.ndarray, rate: int, frames: int) -> slice:
-    """From the first to the last frame that stands 10 dB above the noise, or within 20 dB of the peak.
-
-    Nothing more than 45 dB below the peak counts as speech.
-    """
-    energy = np.concatenate([[0], ((wave - wave.mean()) ** 2).cumsum()])
-    centres, reach = np.arange(frames) * rate // FRAMES_PER_SECOND, rate // 80
-    within = energy[(centres + reach).clip(max=len(wave))] - energy[(centres - reach).clip(0, len(wave))]
-    level = 10 * np.log10(within.clip(min=1e-20))
-    threshold = np.clip(np.quantile(level, 0.05) + 10, level.max() - 45, level.max() - 20)
-    loud = np.flatnonzero(level >= threshold)
-    return slice(int(loud[0]), int(loud[-1]) + 1)
-
-
-def _score_files(reference: Path, generated: Path, settings: VocoderSettings) -> UtteranceScores:
-    rate = settings.sample_rate
-    waves = [read_audio(path, rate)[0] for path in (reference, generated)]
-    warped = abs(len(waves[0]) - len(waves[1])) > settings.num_samples(_SAME_LENGTH_FRAMES)
-    if not warped:
-        waves[1] = fit_samples(waves[1], len(waves[0]))
-    natural, output = (analyze(wave, settings) for wave in waves)
-    first, second = (
-        _speech_frames(wave, rate, len(each)) for wave, each in zip(waves, (natural, output), strict=True)
-    )
-    if warped:
-        path = warp(natural.mcep[first], output.mcep[second]) + np.array([first.start, second.start])
-    else:
-        path = np.arange(first.start, first.stop)[:, None].repeat(2, axis=1)
-    pesq = pesq_scores(waves[0], waves[1], rate, path if warped else None)
-    return compare_frames(natural, output, path, warped, pesq)
-
-
 def _figures(scores: list[UtteranceScores]) -> dict[str, Any]:
     return {**pool_scores(scores), "mcd_formula": "dtw" if any(each.warped for each in scores) else "merlin"}
 
 
 def _distances(
-    naturals: dict[str, Path], outputs: dict[str, Path], settings: VocoderSettings
+    naturals: dict[str, Path], outputs: dict[str, Path], settings: VocoderSettings, align: Align
 ) -> dict[str, Any]:
     settings = fit_f0_range(settings, list(naturals.values()), available_cores())
 
-    def score_pair(name: str) -> UtteranceScores:
-        return _score_files(naturals[name], outputs[name], settings)
+    def compare(name: str) -> Compared:
+        return compare_recordings(naturals[name], outputs[name], settings, align)
 
-    scores = dict(zip(outputs, progress_map(score_pair, outputs, "scoring", available_cores()), strict=True))
+    pairs = dict(zip(outputs, progress_map(compare, outputs, "scoring", available_cores()), strict=True))
+    InputWarning.warn_each(_cautions(pairs, outputs))
+    scores = {name: each.scores for name, each in pairs.items()}
     return _figures(list(scores.values())) | {
-        "files": {name: _figures([each]) for name, each in scores.items()},
+        "files": {
+            name: _figures([each.scores])
+            | {"delay": each.delay, "gain": each.gain, "bandwidth": each.band or settings.sample_rate / 2}
+            for name, each in pairs.items()
+        },
         "sample_rate": settings.sample_rate,
         "pesq_unscored": {name: each.pesq_problem for name, each in scores.items() if each.pesq_problem},
+    }
+
+
+def _cautions(pairs: dict[str, Compared], outputs: dict[str, Path]) -> Iterator[str]:
+    """What keeps the pooled figures from being set beside others."""
+    if narrowed := [(name, each.band) for name, each in pairs.items() if each.band is not None]:
+        name, band = narrowed[0]
+        natural, output = (f"{hertz / 1000:.1f} kHz" for hertz in pairs[name].bandwidths)
+        more = f"; likewise {len(narrowed) - 1} more" if len(narrowed) > 1 else ""
+        yield (
+            f"{outputs[name]}: compared over the band that it shares with its recording, up to "
+            f"{band / 1000:.1f} kHz (its bandwidth is {output}, and the recording's {natural}){more}"
+        )
+    if 0 < (warped := sum(each.scores.warped for each in pairs.values())) < len(pairs):
+        yield (
+            f"{warped} of {len(pairs)} pairs are out of step and were aligned by DTW, and the others were "
+            "compared frame by frame; choose one way for all with --align dtw or --align frames"
+        )
+
+
+def _predicted_scores(
+    outputs: dict[str, Path], predict: Callable[[np.ndarray], float | None], files: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    scores = {
+        name: predict(read_audio(path, PREDICTOR_RATE)[0])
+        for name, path in tqdm(outputs.items(), desc="predicting scores", unit="file", delay=1)
+    }
+    InputWarning.warn_each(
+        f"{outputs[name]}: is silent, and has no predicted score" for name in scores if scores[name] is None
+    )
+    heard = [score for score in scores.values() if score is not None]
+    return {
+        "predicted_mos": sum(heard) / len(heard) if heard else None,
+        "mos_predictor": PREDICTOR,
+        "files": {name: files.get(name, {}) | {"predicted_mos": score} for name, score in scores.items()},
     }
 
 

@@ -2,15 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
-
-from ldmtorch.errors import InputError
-
-RECOGNIZER = "openai/whisper-small"
-RECOGNIZER_RATE = 16_000
-WINDOW_SAMPLES = 30 * RECOGNIZER_RATE
 
 _SMALL = [
     "zero",
@@ -41,6 +35,9 @@ _ORDINALS |= {"nine": "ninth", "twelve": "twelfth"}
 _ABBREVIATIONS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "ok": "okay", "etc": "et cetera"}
 _NUMBER = re.compile(r"([0-9]{1,3}(?:,[0-9]{3}){1,3}|[0-9]{1,12})(?:\.([0-9]+)|(st|nd|rd|th)\b)?")
 
+_VALUES = {word: n for n, word in enumerate(_SMALL)} | {word: 10 * n for n, word in enumerate(_TENS) if word}
+_SCALES = {name: size for size, name in _POWERS}
+
 
 def _cardinal(value: int) -> list[str]:
     if value < 20:
@@ -51,13 +48,17 @@ def _cardinal(value: int) -> list[str]:
     return [_TENS[value // 10], *(_cardinal(value % 10) if value % 10 else [])]
 
 
+def _as_said(value: int) -> list[str]:
+    """One reading for each number. Those that could be years are read as years."""
+    if not (1100 <= value < 2000 or 2010 <= value < 2100):
+        return _cardinal(value)
+    century, year = divmod(value, 100)
+    return _cardinal(century) + (["oh"] * (year < 10) + _cardinal(year) if year else ["hundred"])
+
+
 def _spell(match: re.Match[str]) -> str:
     digits, decimals, ordinal = match.groups()
-    value = int(digits.replace(",", ""))
-    words = _cardinal(value)
-    if len(digits) == 4 and not decimals and not ordinal and (1100 <= value < 2000 or 2010 <= value < 2100):
-        century, year = divmod(value, 100)
-        words = _cardinal(century) + (["oh"] * (year < 10) + _cardinal(year) if year else ["hundred"])
+    words = (_cardinal if ordinal else _as_said)(int(digits.replace(",", "")))
     if decimals:
         words += ["point", *(_SMALL[int(digit)] for digit in decimals)]
     if ordinal:
@@ -65,16 +66,60 @@ def _spell(match: re.Match[str]) -> str:
     return f" {' '.join(words)} "
 
 
+def _number_at(words: list[str], start: int) -> tuple[int, int]:
+    """The value of the longest number that `words` spell from `start`, and where it ends."""
+    total, group, end = 0, 0, start
+    room = 100  # What comes next must be smaller than this, or it starts another number.
+    for index in range(start, len(words)):
+        word, following = words[index], "".join(words[index + 1 : index + 2])
+        if word == "and" and end > start and words[index - 1] in _SCALES:
+            continue
+        value = 1 if word == "a" and index == start and following in _SCALES else _VALUES.get(word, 0)
+        if 0 < value < room and not (group >= 100 and following == "hundred"):
+            group, room = group + value, 10 if value >= 20 else 0
+        elif word == "hundred" and 0 < group < 100:
+            group, room = group * 100, 100
+        elif word in _SCALES and word != "hundred" and group:
+            total, group, room = total + group * _SCALES[word], 0, 100
+        else:
+            break
+        end = index + 1
+    return total + group, end
+
+
+def _with_one_reading(words: list[str]) -> list[str]:
+    """Say each number in one way, so that "fifteen hundred" is "a thousand five hundred"."""
+    said, index = [], 0
+    while index < len(words):
+        value, end = _number_at(words, index)
+        said += _as_said(value) if end > index else [words[index]]
+        index = max(end, index + 1)
+    return said
+
+
 def spoken_words(text: str) -> list[str]:
-    """The words of a text, without what cannot be heard: case, punctuation, and how numbers are written.
+    """The words of a text, without what cannot be heard: case, punctuation, accents and how numbers are put.
 
     >>> spoken_words("Mr. O'Neil's 21st, in 1908!")
     ['mister', 'oneils', 'twenty', 'first', 'in', 'nineteen', 'oh', 'eight']
     """
-    text = _NUMBER.sub(_spell, unicodedata.normalize("NFKC", text).casefold())
-    text = re.sub("['\u2019]", "", text).replace("&", " and ").replace("%", " percent ")
+    text = _NUMBER.sub(_spell, unicodedata.normalize("NFKD", text).casefold())
+    text = re.sub("['\u2019]|(?<=[a-z])[\u0300-\u036f]+", "", text)
+    text = unicodedata.normalize("NFC", text).replace("&", " and ").replace("%", " percent ")
     text = "".join(each if unicodedata.category(each)[0] in "LMN" else " " for each in text)
-    return " ".join(_ABBREVIATIONS.get(word, word) for word in text.split()).split()
+    return _with_one_reading(" ".join(_ABBREVIATIONS.get(word, word) for word in text.split()).split())
+
+
+def _spaced_as(meant: list[str], heard: list[str]) -> list[str]:
+    """`heard`, with its words joined or split where `meant` has "today" for "to day", or the reverse."""
+    words, pairs = set(meant), {first + second: [first, second] for first, second in pairwise(meant)}
+    spaced: list[str] = []
+    for word in heard:
+        if spaced and spaced[-1] + word in words and spaced[-1] + word not in pairs:
+            spaced[-1] += word
+        else:
+            spaced += [word] if word in words else pairs.get(word, [word])
+    return spaced
 
 
 def word_errors(reference: str, heard: str) -> tuple[int, int]:
@@ -83,42 +128,11 @@ def word_errors(reference: str, heard: str) -> tuple[int, int]:
     >>> word_errors("Two cats sat down.", "2 bats sat")
     (2, 4)
     """
-    meant, got = spoken_words(reference), np.array(spoken_words(heard), object)
+    meant = spoken_words(reference)
+    got = np.array(_spaced_as(meant, spoken_words(heard)), object)
     positions = np.arange(len(got) + 1)
     errors = positions
     for word in meant:
         reached = np.concatenate([errors[:1] + 1, np.minimum(errors[1:] + 1, errors[:-1] + (got != word))])
         errors = np.minimum.accumulate(reached - positions) + positions
     return int(errors[-1]), len(meant)
-
-
-def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
-    """A function from 16 kHz audio to English text: a Whisper model from the Hugging Face hub or a folder."""
-    try:
-        from transformers import AutoProcessor, WhisperForConditionalGeneration
-    except ImportError:
-        raise InputError("word errors need a speech recogniser: pip install 'ldmtorch[asr]'") from None
-    try:
-        processor = AutoProcessor.from_pretrained(name)
-        model = WhisperForConditionalGeneration.from_pretrained(name, use_safetensors=True).float().eval()
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name}: cannot load this recogniser ({str(error).splitlines()[0]})") from None
-    english = {"language": "en", "task": "transcribe"} if model.generation_config.is_multilingual else {}
-
-    def recognize(wave: np.ndarray) -> str:
-        # Whisper hears 30 s at a time, and needs timestamps to go on from there.
-        long = len(wave) > WINDOW_SAMPLES
-        inputs = processor(
-            wave,
-            sampling_rate=RECOGNIZER_RATE,
-            return_tensors="pt",
-            return_attention_mask=True,
-            truncation=not long,
-            padding="longest" if long else "max_length",
-        )
-        tokens = model.generate(**inputs, **english, return_timestamps=long)
-        return str(
-            processor.batch_decode(tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)[0]
-        ).strip()
-
-    return recognize

@@ -1,0 +1,93 @@
+"""Whisper, which listens for the word errors."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ldmtorch.errors import InputError
+
+RECOGNIZER = "openai/whisper-small"
+RECOGNIZER_RATE = 16_000
+WINDOW_SAMPLES = 30 * RECOGNIZER_RATE
+
+
+@contextmanager
+def _quiet(transformers: Any, *, downloads: bool) -> Iterator[None]:
+    """Hide the library's pages of advice, and its progress bars unless a download may need one."""
+    logging = transformers.logging
+    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity(logging.CRITICAL)
+    if not downloads:
+        logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if bars:
+            logging.enable_progress_bar()
+
+
+def _load(transformers: Any, name: str) -> tuple[Any, Any]:
+    """The processor and the model. The library would make up what a folder lacks, and then hear nonsense."""
+    if Path(name).is_file():
+        raise ValueError("give the model's folder, not a file")
+    if Path(name).is_dir() and not (Path(name) / "config.json").is_file():
+        raise ValueError("the folder has no config.json")
+    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    if config.model_type != "whisper":
+        raise ValueError(f"it is a {config.model_type} model, not Whisper")
+    processor = transformers.WhisperProcessor.from_pretrained(name)
+    if len(processor.tokenizer) <= config.eos_token_id:
+        raise ValueError("the files of its tokenizer are missing")
+    model, loading = transformers.WhisperForConditionalGeneration.from_pretrained(
+        name, use_safetensors=True, output_loading_info=True
+    )
+    if missing := sorted(loading["missing_keys"]):
+        raise ValueError(f"{len(missing)} of its weights are missing, such as {missing[0]}")
+    if not hasattr(model.generation_config, "is_multilingual"):
+        raise ValueError("its generation_config.json is missing or too old")
+    return processor, model.float().eval()
+
+
+def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
+    """A function from 16 kHz audio to English text: a Whisper model from the Hugging Face hub or a folder."""
+    try:
+        import transformers
+    except ImportError:
+        raise InputError("word errors need a speech recogniser: pip install 'ldmtorch[asr]'") from None
+
+    @contextmanager
+    def in_one_line(action: str, downloads: bool) -> Iterator[None]:
+        try:
+            with _quiet(transformers, downloads=downloads):
+                yield
+        except Exception as error:  # Damaged files surface as almost any kind of error.
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            raise InputError(f"{name}: cannot {action} this recogniser ({cause})") from None
+
+    with in_one_line("load", downloads=not Path(name).exists()):
+        processor, model = _load(transformers, name)
+    english = {"language": "en", "task": "transcribe"} if model.generation_config.is_multilingual else {}
+
+    def recognize(wave: np.ndarray) -> str:
+        # Whisper hears 30 s at a time, and needs timestamps to go on from there.
+        long = len(wave) > WINDOW_SAMPLES
+        with in_one_line("run", downloads=False):
+            inputs = processor(
+                wave,
+                sampling_rate=RECOGNIZER_RATE,
+                return_tensors="pt",
+                return_attention_mask=True,
+                truncation=not long,
+                padding="longest" if long else "max_length",
+            )
+            tokens = model.generate(**inputs, **english, return_timestamps=long)
+            texts = processor.batch_decode(
+                tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False
+            )
+        return str(texts[0]).strip()
+
+    return recognize
