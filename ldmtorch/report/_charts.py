@@ -12,9 +12,14 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 
 from ldmtorch.report._canvas import colour, picture
 from ldmtorch.report._entry import Entry
+from ldmtorch.speech import VocoderSettings
 
 _SIZE, _BADGE_POINTS = (4.6, 3.3), 13
-_COSTS = {"parameters": "parameters", "train_seconds": "training time (s)"}
+_COSTS = {
+    "multiply_adds": "multiply-adds a second of speech",
+    "parameters": "parameters",
+    "train_seconds": "training time (s)",
+}
 _CURVES = {
     "validation_mcd": "validation MCD (dB)",
     "validation_log_likelihood": "validation log likelihood (nats a frame)",
@@ -48,7 +53,7 @@ def _label_points(axes: Axes, points: Mapping[int, tuple[float, float]]) -> None
 
 
 def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
-    """Distortion against size and against time. Returns each picture's description."""
+    """Distortion against computation, size and time. Returns each picture's description."""
     drawn = {}
     for key, label in _COSTS.items():
         points = {n: (x, y) for n, e in enumerate(entries) if (x := e.value(key)) and (y := e.value("mcd"))}
@@ -66,12 +71,34 @@ def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
             )
             axes.xaxis.set_minor_locator(NullLocator())
             plain = FuncFormatter(lambda value, _: f"{value:g}")
-            axes.xaxis.set_major_formatter(EngFormatter(sep="") if key == "parameters" else plain)
+            axes.xaxis.set_major_formatter(plain if key == "train_seconds" else EngFormatter(sep=""))
             axes.margins(y=0.1)
             axes.grid()
             _label_points(axes, points)
         drawn[path] = f"Test MCD against {label}"
     return drawn
+
+
+def draw_modulation(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
+    """How much of natural speech's movement each run has, at each speed. Returns the description."""
+    curves = {
+        index: entry.scores.modulation
+        for index, entry in enumerate(entries)
+        if entry.scores is not None and entry.scores.modulation is not None
+    }
+    if not curves:
+        return {}
+    with picture(path := folder / "modulation.png", *_SIZE) as figure:
+        axes = figure.add_subplot(xlabel="modulation frequency (Hz)", ylabel="power over natural speech (dB)")
+        axes.axhline(0, color="black", linewidth=0.8)
+        top = 0.5 / VocoderSettings.frame_period
+        for index, curve in curves.items():
+            axes.plot(np.linspace(0, top, len(curve) + 1)[1:], curve, color=colour(index))
+        axes.margins(x=0.07, y=0.1)
+        axes.set_xlim(left=0)
+        axes.grid()
+        _label_points(axes, {index: (top, curve[-1]) for index, curve in curves.items()})
+    return {path: "The modulation spectrum of each system, against that of natural speech"}
 
 
 def draw_learning_curves(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:

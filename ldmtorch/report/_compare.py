@@ -6,16 +6,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from ldmtorch._files import StrPath, write_json, write_text
 from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.models import Script
 from ldmtorch.report import _page
 from ldmtorch.report._canvas import colour
-from ldmtorch.report._charts import draw_costs, draw_learning_curves
+from ldmtorch.report._charts import draw_costs, draw_learning_curves, draw_modulation
 from ldmtorch.report._entry import Entry
 from ldmtorch.report._page import ASSETS, Card
 from ldmtorch.report._pictures import (
@@ -28,8 +30,9 @@ from ldmtorch.report._pictures import (
 )
 from ldmtorch.report._scores import open_runs
 from ldmtorch.report._view import View
-from ldmtorch.speech import read_audio, vocode, write_audio
+from ldmtorch.speech import Utterance, read_audio, vocode, write_audio
 from ldmtorch.training import test
+from ldmtorch.voice import Voice
 
 _MARKER = "written-by-ldmtorch.txt"
 _UTTERANCES = 3
@@ -66,11 +69,13 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
         sections = [
             _page.scores_table(entries, comparable=not any(mismatches)),
             _page.differences_table(entries),
-            _page.charts("Distortion against size and time", entries, draw_costs(entries, folder)),
+            _page.smoothing_section(entries, draw_modulation(entries, folder)),
+            _page.charts("Distortion against cost", entries, draw_costs(entries, folder)),
             _page.charts("Learning curves", entries, draw_learning_curves(entries, folder)),
             _page.gallery(
                 "Speech",
-                "Each system's mean, with natural durations and no post-filter. Vocoded speech is the "
+                "Each system speaks with natural durations: enhanced, as <code>--enhance</code> makes it, "
+                "and as the plain mean, which the scores above measure. Vocoded speech is the "
                 "recording made again from its own features. Spectrograms span 0 to "
                 f"{TOP_HERTZ // 1000} kHz and {RANGE_DECIBELS} dB, on one scale for each utterance.",
                 {name: cards for name, cards in clips.items() if cards},
@@ -145,26 +150,53 @@ def _having(entries: Sequence[Entry], name: str) -> dict[int, Entry]:
     }
 
 
-def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
-    """Natural, vocoded and generated speech of one utterance, with spectrograms."""
+class _Sound(NamedTuple):
+    wave: np.ndarray
+    rate: int
+    title: str
+    run: int | None = None
+    enhanced: bool = False
+
+    def card(self, stem: Path) -> Card:
+        tag = self.title.lower() if self.run is None else f"{self.run + 1}{'-enhanced' * self.enhanced}"
+        path = stem.with_name(f"{stem.name}-{tag}.wav")
+        note = "" if self.run is None else "enhanced" if self.enhanced else "plain mean"
+        return Card(self.title, self.run, path.with_suffix(".png"), path, note)
+
+
+@torch.no_grad()
+def _enhanced(voice: Voice, utterance: Utterance) -> np.ndarray:
+    """What `test` spoke, enhanced."""
+    prediction = voice.model.predict(Script.of(utterance), voice.model.natural_durations(utterance))
+    features = voice.enhancement.apply(voice.mean_features(prediction), voice.settings)
+    return vocode(features, voice.settings, limit=True)
+
+
+def _sounds(entries: Sequence[Entry], name: str) -> Iterator[_Sound]:
+    """Natural, vocoded and generated speech of one utterance."""
     having = _having(entries, name)
-    sounds: list[tuple[str, int | None, np.ndarray, int]] = []
     if corpora := [entry.corpus for entry in having.values() if entry.corpus is not None]:
         corpus, rate = corpora[0], corpora[0].settings.sample_rate
-        sounds.append(("Natural", None, corpus.audio(name), rate))
-        sounds.append(("Vocoded", None, vocode(corpus[name].features, corpus.settings), rate))
+        yield _Sound(corpus.audio(name), rate, "Natural")
+        yield _Sound(vocode(corpus[name].features, corpus.settings), rate, "Vocoded")
     for index, entry in having.items():
+        if entry.voice is not None and entry.corpus is not None:
+            wave = _enhanced(entry.voice, entry.corpus[name])
+            yield _Sound(wave, entry.voice.sample_rate, entry.name, index, enhanced=True)
         try:
-            sounds.append((entry.name, index, *read_audio(entry.run.root / "test" / f"{name}.wav")))
+            yield _Sound(*read_audio(entry.run.root / "test" / f"{name}.wav"), entry.name, index)
         except InputError:
             entry.missing.append(f"no audio of {name} (run `ldmtorch test` again)")
-    pictures = [spectrogram(wave, rate) for _, _, wave, rate in sounds]
-    cards = []
-    for (title, place, wave, rate), decibels in zip(sounds, pictures, strict=True):
-        path = stem.with_name(f"{stem.name}-{title.lower() if place is None else place + 1}.wav")
-        write_audio(path, wave, rate)
-        write_spectrogram(path.with_suffix(".png"), decibels, pictures[0].max())
-        cards.append(Card(title, place, path.with_suffix(".png"), path))
+
+
+def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
+    """Write the sounds of one utterance, with spectrograms on the scale of the first."""
+    sounds = list(_sounds(entries, name))
+    pictures = [spectrogram(sound.wave, sound.rate) for sound in sounds]
+    cards = [sound.card(stem) for sound in sounds]
+    for sound, decibels, card in zip(sounds, pictures, cards, strict=True):
+        write_audio(card.picture.with_suffix(".wav"), sound.wave, sound.rate)
+        write_spectrogram(card.picture, decibels, pictures[0].max())
     return cards
 
 

@@ -17,7 +17,8 @@ def demo(out: StrPath = "demo") -> dict[str, dict[str, Any]]:
     """Train a Merlin-style baseline and a hybrid on a small synthetic corpus, and compare them.
 
     Writes `out/index.html` and `out/results.json`, with the corpus in `out/corpus` and a run for each system
-    in `out/runs`. A rerun carries on where it stopped. Returns each system's metrics.
+    in `out/runs`. The page plays each system enhanced and as its plain mean.
+    A rerun carries on where it stopped. Returns each system's metrics.
     """
     root = Path(out)
     corpus = prepare(

@@ -30,9 +30,9 @@ class Entry:
             lambda: Scores(run.root / "test" / "utterances.json"), "intervals or audio"
         )
         self.corpus: Corpus | None = self._attempt(
-            run.corpus, "natural speech or trajectory band", "the corpus has moved or changed"
+            run.corpus, "natural or enhanced speech, or trajectory band", "the corpus has moved or changed"
         )
-        self.voice: Voice | None = self._attempt(run.voice, "trajectory band")
+        self.voice: Voice | None = self._attempt(run.voice, "enhanced speech or trajectory band")
         self.history: list[dict[str, float]] = self._attempt(run.history, "learning curve") or []
 
     def _attempt(self, load: Callable[[], _Part], lost: str, reason: str | None = None) -> _Part | None:

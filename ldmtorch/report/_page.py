@@ -31,6 +31,13 @@ _COLUMNS = (
     _Column("log_likelihood", "Log likelihood", "nats a frame", 2, 1),
     _Column("mcd_dtw", "DTW MCD", "dB", 3, -1),
 )
+_COST_HEADS = (
+    "Parameters",
+    "Multiply-adds<small>a second of speech</small>",
+    "Training",
+    "Tested on<small>utterances</small>",
+)
+_SMOOTHING = {"global_variance": "Global variance", "modulation_spectrum": "Modulation spectrum"}
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; margin: 0 auto; padding: 16px;
@@ -57,7 +64,7 @@ tbody th .run { width: max-content; max-width: min(14em, 46vw); white-space: nor
         align-items: end }
 .clips { grid-template-columns: repeat(auto-fill, minmax(min(100%, 280px), 1fr)) }
 .charts { grid-template-columns: repeat(auto-fit, minmax(min(100%, 360px), 1fr)) }
-.charts img { max-width: 600px }
+.charts img { max-width: 600px } .beside { align-items: start }
 figure { margin: 0 } img, audio { display: block; width: 100% }
 .clips img { height: 130px; margin: 3px 0 } audio { height: 36px }
 """
@@ -70,6 +77,7 @@ class Card(NamedTuple):
     run: int | None
     picture: Path
     audio: Path | None = None
+    note: str = ""
 
 
 def _label(name: str, index: int | None) -> str:
@@ -108,6 +116,12 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.1f} min"
 
 
+def _millions(count: float | None) -> str:
+    if count is None:
+        return "&ndash;"
+    return f"{count / 1e6:,.{0 if count >= 1e8 else 1 if count >= 1e6 else 3}f} M"
+
+
 def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
     """Every run's metrics with their intervals; the best are marked if the runs are `comparable`."""
     rows = []
@@ -122,6 +136,7 @@ def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
             cells.append(_cell(value, f".{column.digits}f", interval[1:] if interval else (), "best" * best))
         cells += [
             _cell(entry.value("parameters"), ",.0f"),
+            f"<td>{_millions(entry.value('multiply_adds'))}</td>",
             f"<td>{_duration(entry.value('train_seconds'))}</td>",
         ]
         rows.append(_row(entry, index, [*cells, _cell(entry.value("utterances"), ".0f")]))
@@ -131,7 +146,7 @@ def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
         "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
         "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra.</p>"
         + f"<p>With fewer than {_ENOUGH_UTTERANCES} utterances, intervals come out too narrow.</p>" * few
-        + _table([*_heads(), "Parameters", "Training", "Tested on<small>utterances</small>"], rows)
+        + _table([*_heads(), *_COST_HEADS], rows)
     )
 
 
@@ -160,6 +175,27 @@ def differences_table(entries: Sequence[Entry]) -> str:
     )
 
 
+def smoothing_section(entries: Sequence[Entry], pictures: Mapping[Path, str]) -> str:
+    """Each run's over-smoothing, beside the chart of it."""
+    rows = []
+    for index, entry in enumerate(entries):
+        intervals = {key: entry.interval(key) for key in _SMOOTHING}
+        cells = [
+            _cell(entry.value(key), "+.2f", found[1:] if found else ()) for key, found in intervals.items()
+        ]
+        rows.append(_row(entry, index, cells))
+    untested = [entry.name for entry in entries if "global_variance" not in entry.metrics]
+    again = f"<p>To fill in {escape(', '.join(untested))}, run <code>ldmtorch test</code> again.</p>"
+    table = _table([f"{title}<small>dB, 0 is natural</small>" for title in _SMOOTHING.values()], rows)
+    images = "".join(_image(path, description) for path, description in pictures.items())
+    return (
+        "<h2>Over-smoothing</h2><p>MCD rewards a smooth average, which sounds muffled. These compare how "
+        "much the mean's mel-cepstra move with how much the recording's do: their variance over an "
+        "utterance, and their power from 3 to 50 Hz. Below zero is smoother than speech.</p>"
+        f'{again if untested else ""}<div class="grid charts beside">{table}{images}</div>'
+    )
+
+
 def charts(title: str, entries: Sequence[Entry], pictures: Mapping[Path, str]) -> str:
     """A section of charts, with the key to their colours and numbers."""
     if not pictures:
@@ -175,8 +211,9 @@ def gallery(title: str, text: str, groups: Mapping[str, Sequence[Card]]) -> str:
     for name, cards in groups.items():
         parts.append(f'<h3>{escape(name)}</h3><div class="grid{" clips" * any(c.audio for c in cards)}">')
         for card in cards:
-            about = f"{card.title}: {name}"
-            parts.append(f"<figure><figcaption>{_label(card.title, card.run)}</figcaption>")
+            about = ", ".join(filter(None, [f"{card.title}: {name}", card.note]))
+            note = f"<small>{card.note}</small>" if card.note else ""
+            parts.append(f"<figure><figcaption>{_label(card.title, card.run)}{note}</figcaption>")
             parts.append(_image(card.picture, about))
             if card.audio:
                 source = f"{ASSETS}/{card.audio.name}"

@@ -30,6 +30,7 @@ class Scores:
         frames: the length of each utterance, by name, in sorted order. Runs that agree on it can be paired.
         draws: each metric on the utterances as they are, then on every resample: `[1 + RESAMPLES]`, NaN
             where nothing could be scored. The resamples depend only on the number of utterances.
+        modulation: `OverSmoothing.by_frequency`, averaged over the utterances; None if it was not stored.
     """
 
     def __init__(self, path: Path) -> None:
@@ -37,7 +38,9 @@ class Scores:
         try:
             self.frames = {name: int(row["frames"]) for name, row in rows.items()}
             self.draws = _resample(list(rows.values()))
-        except (KeyError, TypeError, ValueError) as error:
+            spectra = [spectrum for row in rows.values() if (spectrum := row.get("modulation_by_frequency"))]
+            self.modulation = np.mean(spectra, axis=0) if spectra else None
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: damaged ({error!r}); run `ldmtorch test` again") from None
 
     @classmethod
@@ -62,6 +65,9 @@ def _resample(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
     )
     draws["log_likelihood"] = likelihood.sum(1) / frames.sum(1)
     draws["mcd_dtw"] = (distortion * frames).sum(1) / frames.sum(1)
+    for key in ("global_variance", "modulation_spectrum"):
+        values = np.array([row.get(key) for row in rows], dtype=float)[picks]
+        draws[key] = np.ma.masked_invalid(values).mean(1).filled(np.nan)
     return draws
 
 

@@ -36,15 +36,15 @@ class View:
         self._distribution = model.predict(Script.of(utterance), model.natural_durations(utterance)).streams[
             0
         ]
-        self._shift, self._scale = model.feature_mean[:size], model.feature_std[:size]
+        self._model = model
         self.natural = np.array(utterance.features.mcep)
         self.mean = self._in_units(self._distribution.mean)
         with plain_torch():  # For one utterance, quicker than compiling kernels that training never uses.
-            self.stddev = (self._distribution.stddev[0] * self._scale).numpy()
+            self.stddev = (self._distribution.stddev[0] * model.feature_std[:size]).numpy()
         self.times = np.arange(len(self.natural)) * VocoderSettings.frame_period
 
     def _in_units(self, scored: Tensor) -> np.ndarray:
-        return (scored[0] * self._scale + self._shift).numpy()
+        return self._model.unstandardize(scored[0]).numpy()
 
     def excerpt(self, seconds: float) -> slice:
         """The frames of the first `seconds` of speech, with a little of the silence before."""
@@ -62,7 +62,7 @@ class View:
     @torch.no_grad()
     def latents(self) -> Latents | None:
         """The latent channels, if the model is an LDM."""
-        scored = (torch.from_numpy(self.natural) - self._shift) / self._scale
+        scored = self._model.standardize(torch.from_numpy(self.natural))
         ldm, y = self._distribution.independent(scored[None].to(self._distribution.mean.dtype))
         if not isinstance(ldm, LinearDynamical):
             return None

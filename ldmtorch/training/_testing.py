@@ -153,11 +153,10 @@ def _with_natural_durations(voice: Voice, utterance: Utterance, durations: Tenso
     """The mean, and the log likelihood of the natural mel-cepstra in their own units."""
     model, size = voice.model, voice.settings.num_mcep
     prediction = model.predict(Script.of(utterance), durations)
-    mean, std, mcep = model.feature_mean[:size], model.feature_std[:size], prediction.streams[0]
-    scored = ((torch.tensor(utterance.features.mcep) - mean) / std).to(mcep.mean.dtype)
-    return voice.mean_features(prediction), float(
-        mcep.log_prob(scored[None])[0] - len(scored) * std.log().sum()
-    )
+    mcep = prediction.streams[0]
+    scored = model.standardize(torch.tensor(utterance.features.mcep)).to(mcep.mean.dtype)
+    change_of_units = len(scored) * model.feature_std[:size].log().sum()
+    return voice.mean_features(prediction), float(mcep.log_prob(scored[None])[0] - change_of_units)
 
 
 @torch.no_grad()

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 
@@ -8,6 +9,7 @@ import pytest
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.report import compare
 from ldmtorch.speech import Corpus, build_corpus, read_audio
+from ldmtorch.training import Run
 from tests import tiny
 from tests.report.conftest import train
 
@@ -40,16 +42,20 @@ def test_the_page_stands_alone(work):
     assert sorted(path.name for path in out.iterdir()) == ["assets", "index.html", "results.json"]
     page, html = Page(out), (out / "index.html").read_text()
     assert "//" not in html and str(work) not in html
-    assert page.tags.count("table") == 2 and page.tags.count("audio") == 2 * 4
+    assert page.tags.count("table") == 3 and page.tags.count("audio") == 2 * 6
     assert f"{results['hybrid']['mcd']:.3f}" in page.text
     assert f"{results['hybrid']['mcd'] - results['plain']['mcd']:+.3f}" in page.text
-    for name in ("mcd-parameters", "mcd-train_seconds", "validation_mcd", "band-1", "band-2"):
+    assert f"{results['hybrid']['modulation_spectrum']:+.2f}" in page.text
+    costs = ("mcd-multiply_adds", "mcd-parameters", "mcd-train_seconds")
+    for name in (*costs, "modulation", "validation_mcd", "band-1", "band-2"):
         assert f"assets/{name}.png" in page.links
     corpus = Corpus(work / "corpus")
     name = corpus.splits["test"][0]
     heard = {kind: read_audio(out / "assets" / f"speech1-{kind}.wav")[0] for kind in ("natural", "2")}
     np.testing.assert_allclose(heard["natural"], corpus.audio(name), atol=1e-4)
     np.testing.assert_array_equal(heard["2"], read_audio(work / "hybrid" / "test" / f"{name}.wav")[0])
+    enhanced = Run(work / "hybrid").voice().speak(corpus[name].labels, enhance=True)
+    np.testing.assert_allclose(read_audio(out / "assets" / "speech1-2-enhanced.wav")[0], enhanced, atol=1e-4)
 
 
 def test_names_stay_text(work):
@@ -60,12 +66,16 @@ def test_names_stay_text(work):
     assert "script" not in page.tags and set(names) <= set(page.text)
 
 
-def test_without_the_corpus_the_table_and_the_audio_remain(work):
+def test_without_the_corpus_or_the_newer_scores_the_table_and_the_audio_remain(work):
+    for name in ("metrics.json", "test/utterances.json"):
+        stored = (work / "plain" / name).read_text()
+        (work / "plain" / name).write_text(re.sub('"(global_variance|modulation|multiply)', '"other', stored))
     shutil.rmtree(work / "corpus")
     with pytest.warns(InputWarning, match="plain, hybrid: .*corpus has moved"):
         compare([work / "plain", work / "hybrid"], work / "out")
     page = Page(work / "out")
-    assert page.tags.count("table") == 2 and page.tags.count("audio") == 2 * 2
+    assert page.tags.count("table") == 3 and page.tags.count("audio") == 2 * 2
+    assert "To fill in plain, run " in page.text
     assert "Natural" not in page.text and any("corpus has moved" in text for text in page.text)
 
 
@@ -90,7 +100,7 @@ def test_other_features_and_test_sets_are_pointed_out(work):
     assert "different test sets" in test_sets and "different features (num_mcep 40 and 60" in features
     page = Page(work / "out")
     assert {f"{test_sets}.", f"{features}."} <= set(page.text)
-    assert page.tags.count("table") == 1 and "assets/speech3-2.wav" in page.links
+    assert page.tags.count("table") == 2 and "assets/speech3-2.wav" in page.links
 
 
 def test_only_an_earlier_comparison_is_replaced(work):

@@ -53,8 +53,8 @@ def export(
         voice = open_voice(voice, classes=classes)
     if not isinstance(voice.model, NeuralModel):
         raise InputError(
-            f"{name}: cannot be exported; that takes a neural voice, such as hybrid_ldm_compact, and its model "
-            f"is a {type(voice.model).__name__}"
+            f"{name}: cannot be exported; that takes a neural voice, such as hybrid_ldm_compact, and its "
+            f"model is a {type(voice.model).__name__}"
         )
     model = deepcopy(voice.model).float().eval().requires_grad_(False)
     try:
