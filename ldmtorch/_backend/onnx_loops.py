@@ -5,6 +5,7 @@ A kernel has no ONNX form, and the parallel scan's depth depends on the length, 
 
 import sys
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +18,15 @@ def is_exporting() -> bool:
     return torch.compiler.is_exporting() and "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
-def loop(step: Callable[..., Sequence[Tensor]], carry: Sequence[Tensor], frames: Sequence[Tensor]) -> Tensor:
-    """Run `*carry, result = step(*carry, *frame)` over tensors `[B, T, ...]`, and stack the results likewise.
+class Looped(NamedTuple):
+    """The last frame's carry, and every frame's result, `[B, T, ...]`."""
+
+    carry: Sequence[Tensor]
+    results: Tensor
+
+
+def loop(step: Callable[..., Sequence[Tensor]], carry: Sequence[Tensor], frames: Sequence[Tensor]) -> Looped:
+    """Run `*carry, result = step(*carry, *frame)` over tensors `[B, T, ...]`.
 
     `step` may use no tensor but its arguments, and must return new ones.
     """
@@ -26,7 +34,8 @@ def loop(step: Callable[..., Sequence[Tensor]], carry: Sequence[Tensor], frames:
 
     start = [part.detach().contiguous() for part in carry]
     by_frame = [part.detach().transpose(0, 1).contiguous() for part in frames]
-    return scan_op(step, start, by_frame, ())[-1].transpose(0, 1)
+    *last, results = scan_op(step, start, by_frame, ())
+    return Looped(last, results.transpose(0, 1))
 
 
 def recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
@@ -40,7 +49,7 @@ def recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Te
         return [y, *(earlier.clone() for earlier in past[:-1]), y.clone()]
 
     frames = [*coefficients.double().unbind(-1), inputs.double()]
-    return fill_padding(loop(step, initial.double().unbind(1), frames).to(inputs.dtype), lengths)
+    return fill_padding(loop(step, initial.double().unbind(1), frames).results.to(inputs.dtype), lengths)
 
 
 def cholesky(band: Tensor, lengths: Tensor) -> Tensor:
@@ -60,7 +69,7 @@ def cholesky(band: Tensor, lengths: Tensor) -> Tensor:
         return [new, *(each.clone() for each in earlier[:-1]), new.clone()]
 
     before = [band.new_ones(band.shape[0], band.shape[2], size, dtype=torch.float64) for _ in range(size - 1)]
-    return fill_padding(loop(step, before, [band.double()]).to(band.dtype), lengths)
+    return fill_padding(loop(step, before, [band.double()]).results.to(band.dtype), lengths)
 
 
 def whiten(gram: Tensor, rhs: Tensor) -> Tensor:
@@ -81,7 +90,7 @@ def whiten(gram: Tensor, rhs: Tensor) -> Tensor:
 
     choices = torch.eye(size, dtype=gram.dtype, device=gram.device)[None]
     matrices = [gram.reshape(-1, size, size), rhs.reshape(-1, size, rhs.shape[-1])]
-    return loop(step, matrices, [choices]).reshape(rhs.shape)
+    return loop(step, matrices, [choices]).results.reshape(rhs.shape)
 
 
 def inverse(matrix: Tensor) -> Tensor:

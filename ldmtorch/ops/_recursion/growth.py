@@ -18,11 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype
 from ldmtorch._backend.dispatch import define_op
 from ldmtorch._backend.jit import as_broadcast_array, as_lengths, run_parallel
 from ldmtorch._backend.options import check_choice, describe
-from ldmtorch.ops._recursion import growth_kernel
+from ldmtorch.ops._recursion import growth_kernel, growth_loop
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
 
 _LAYOUTS = {"diagonal": "B T n K", "full": "B T n n K", "critically_damped": "B T n"}
@@ -75,11 +76,19 @@ def limit_growth(
     if lengths is None and is_untracked(taps, taps if state is None else state):
         dropped, state, is_any = _on_cpu(taps, np.full(taps.shape[0], taps.shape[1]), state)
     else:
-        dropped, state = _growth_mask(taps, check_lengths(lengths, taps), state)
+        run = _exported_mask if onnx_loops.is_exporting() else _growth_mask
+        dropped, state = run(taps, check_lengths(lengths, taps), state)
         is_any = not is_untracked(dropped) or dropped.numpy().any()
     if is_any:
         coefficients = coefficients * ~dropped.reshape(*dropped.shape, *[1] * (taps.ndim - 3))
     return Limited(coefficients, dropped, state)
+
+
+def _exported_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`_growth_mask` for an ONNX graph."""
+    return growth_loop.growth_mask(
+        taps, lengths, taps.new_zeros(_state_shape(taps)) if state is None else state
+    )
 
 
 def _order(taps: Tensor) -> int:
