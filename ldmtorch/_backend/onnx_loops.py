@@ -32,7 +32,7 @@ def loop(step: Callable[..., Sequence[Tensor]], carry: Sequence[Tensor], frames:
     """
     from torch._higher_order_ops.scan import scan_op
 
-    start = [part.detach().contiguous() for part in carry]
+    start = [part.detach().clone(memory_format=torch.contiguous_format) for part in carry]
     by_frame = [part.detach().transpose(0, 1).contiguous() for part in frames]
     *last, results = scan_op(step, start, by_frame, ())
     return Looped(last, results.transpose(0, 1))

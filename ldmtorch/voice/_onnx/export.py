@@ -56,7 +56,7 @@ def export(
             f"{name}: cannot be exported; that takes a neural voice, such as hybrid_ldm_compact, and its "
             f"model is a {type(voice.model).__name__}"
         )
-    model = deepcopy(voice.model).float().eval().requires_grad_(False)
+    model = _for_export(voice.model)
     try:
         proto = _trace(model)
         strip_notes(proto.graph)
@@ -76,6 +76,18 @@ def _check_destination(out: Path) -> None:
         raise InputError(f"{out}: give the name of a file that ends in {file.SUFFIX}")
     if out.exists() and out.stat().st_size and file.CHECKSUM_KEY.encode() not in out.read_bytes():
         raise InputError(f"{out}: exists and is not an exported voice; choose another name")
+
+
+def _for_export(model: NeuralModel) -> NeuralModel:
+    """A float32 copy without the growth limit, whose loop would take most of the graph's time.
+
+    The limit acts only once a recursion has grown a millionfold, and by then the output is no longer speech.
+    """
+    model = deepcopy(model).float().eval().requires_grad_(False)
+    for layer in model.layers:
+        if "limit_growth" in (options := getattr(layer, "options", {})):
+            options["limit_growth"] = False
+    return model
 
 
 def _header(voice: Voice, int8: bool) -> dict[str, Any]:
