@@ -108,12 +108,24 @@ def untrained(corpus, classes=(), **options):
     return Voice.from_corpus(model, corpus), corpus[corpus.splits["test"][0]].labels
 
 
+class Stacked(torch.nn.Module):
+    def __init__(self, in_features):
+        super().__init__()
+        self.lstm = torch.nn.LSTM(in_features, 3, num_layers=2, bidirectional=True)
+
+    def forward(self, inputs, lengths):
+        rows = inputs.transpose(0, 1)
+        return self.lstm(rows, self.lstm(rows)[1])[0].transpose(0, 1)
+
+
 @pytest.mark.slow
 def test_an_export_equals_the_torch_voice(tiny_corpus, tmp_path):
     voice, labels = untrained(
         tiny_corpus,
+        [Stacked],
+        phone_network={"class_path": "Stacked"},
         segment_network=network("LSTM", hidden_features=[8], bidirectional=True),
-        frame_network=network(hidden_features=[16]),
+        frame_network=network("FeedForwardLSTM", before=[8], recurrent=[4], after=[], bidirectional=True),
         layer=network("CriticallyDampedLDM"),
         source_layer=network("ARHMM"),
         correlated=True,

@@ -1,9 +1,12 @@
 """A neural model as one function of tensors, which `torch.onnx.export` can trace for any utterance."""
 
+from copy import deepcopy
+
 import torch
 from torch import Tensor, nn
 
 from ldmtorch.models import Inputs, NeuralModel, Script
+from ldmtorch.voice._onnx.lstm import replace_lstms
 
 
 class Graph(nn.Module):
@@ -11,7 +14,8 @@ class Graph(nn.Module):
 
     def __init__(self, model: NeuralModel) -> None:
         super().__init__()
-        self.model = model
+        self.model = deepcopy(model)
+        replace_lstms(self.model)
 
     def forward(self, answers: Tensor, durations: Tensor) -> tuple[Tensor, Tensor]:
         streams, logits = self.model(_inputs(answers, durations))
