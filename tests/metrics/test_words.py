@@ -19,6 +19,7 @@ from ldmtorch.speech._metrics.words import spoken_words
         ("$5 for 1\u00bd cups at Ren\u00e9e\u02bcs", "five dollars for one and a half cups at Renees"),
         ("105 or 1,500 or 2001", "a hundred and five or fifteen hundred or two thousand and one"),
         ("in 1984, 250,000", "in one thousand nine hundred and eighty four, two hundred fifty thousand"),
+        ("$2.50 in 1990-1995", "two dollars and fifty cents in 1990 to 1995"),
         ("between 200 and 300", "between two hundred and three hundred"),
         ("the 20th, 12th & 103rd", "the twentieth twelfth and one hundred third"),
         (

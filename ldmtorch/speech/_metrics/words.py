@@ -6,64 +6,22 @@ from itertools import pairwise
 
 import numpy as np
 
-_SMALL = [
-    "zero",
-    "one",
-    "two",
-    "three",
-    "four",
-    "five",
-    "six",
-    "seven",
-    "eight",
-    "nine",
-    "ten",
-    "eleven",
-    "twelve",
-    "thirteen",
-    "fourteen",
-    "fifteen",
-    "sixteen",
-    "seventeen",
-    "eighteen",
-    "nineteen",
-]
-_TENS = ("", "", "twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety")
-_POWERS = ((10**9, "billion"), (10**6, "million"), (1000, "thousand"), (100, "hundred"))
-_ORDINALS = {"one": "first", "two": "second", "three": "third", "five": "fifth", "eight": "eighth"}
-_ORDINALS |= {"nine": "ninth", "twelve": "twelfth"}
+from ldmtorch.speech._text import numbers
+from ldmtorch.speech._text.normalize import plain_text
+
 _ABBREVIATIONS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "ok": "okay", "etc": "et cetera"}
 _NUMBER = re.compile(r"([0-9]{1,3}(?:,[0-9]{3}){1,3}|[0-9]{1,12})(?:\.([0-9]+)|(st|nd|rd|th)\b)?")
 
-_VALUES = {word: n for n, word in enumerate(_SMALL)} | {word: 10 * n for n, word in enumerate(_TENS) if word}
-_SCALES = {name: size for size, name in _POWERS}
-
-
-def _cardinal(value: int) -> list[str]:
-    if value < 20:
-        return [_SMALL[value]]
-    for size, name in _POWERS:
-        if value >= size:
-            return [*_cardinal(value // size), name, *(_cardinal(value % size) if value % size else [])]
-    return [_TENS[value // 10], *(_cardinal(value % 10) if value % 10 else [])]
-
-
-def _as_said(value: int) -> list[str]:
-    """One reading for each number. Those that could be years are read as years."""
-    if not (1100 <= value < 2000 or 2010 <= value < 2100):
-        return _cardinal(value)
-    century, year = divmod(value, 100)
-    return _cardinal(century) + (["oh"] * (year < 10) + _cardinal(year) if year else ["hundred"])
+_VALUES = {numbers.cardinal(value): value for value in (*range(20), *range(20, 100, 10))}
+_SCALES = {numbers.cardinal(size).split()[1]: size for size in (100, 1000, 10**6, 10**9)}
 
 
 def _spell(match: re.Match[str]) -> str:
     digits, decimals, ordinal = match.groups()
-    words = (_cardinal if ordinal else _as_said)(int(digits.replace(",", "")))
+    value = int(digits.replace(",", ""))
     if decimals:
-        words += ["point", *(_SMALL[int(digit)] for digit in decimals)]
-    if ordinal:
-        words[-1] = _ORDINALS.get(words[-1], re.sub("y$", "ie", words[-1]) + "th")
-    return f" {' '.join(words)} "
+        return f" {numbers.decimal(match[0])} "
+    return f" {numbers.ordinal(value) if ordinal else numbers.year(value)} "
 
 
 def _number_at(words: list[str], start: int) -> tuple[int, int]:
@@ -92,7 +50,7 @@ def _with_one_reading(words: list[str]) -> list[str]:
     said, index = [], 0
     while index < len(words):
         value, end = _number_at(words, index)
-        said += _as_said(value) if end > index else [words[index]]
+        said += numbers.year(value).split() if end > index else [words[index]]
         index = max(end, index + 1)
     return said
 
@@ -103,7 +61,7 @@ def spoken_words(text: str) -> list[str]:
     >>> spoken_words("Mr. O'Neil's 21st, in 1908!")
     ['mister', 'oneils', 'twenty', 'first', 'in', 'nineteen', 'oh', 'eight']
     """
-    text = _NUMBER.sub(_spell, unicodedata.normalize("NFKD", text).casefold())
+    text = _NUMBER.sub(_spell, unicodedata.normalize("NFKD", plain_text(text)).casefold())
     text = re.sub("['\u2019]|(?<=[a-z])[\u0300-\u036f]+", "", text)
     text = unicodedata.normalize("NFC", text).replace("&", " and ").replace("%", " percent ")
     text = "".join(each if unicodedata.category(each)[0] in "LMN" else " " for each in text)

@@ -1,4 +1,4 @@
-"""LSTMs written straight as ONNX's own. Torch cannot trace one over a length that the graph computes."""
+"""LSTMs written straight as ONNX's own. For a dynamic length, torch is slow to trace one."""
 
 import torch
 from torch import Tensor, nn

@@ -45,7 +45,7 @@ class ExportedVoice(Speaker):
     def __init__(self, session: Any, header: dict[str, Any]) -> None:
         self._session = session
         self.settings = VocoderSettings.from_dict(header["vocoder"])
-        self.questions = QuestionSet.from_text(header["questions"])
+        self.questions = QuestionSet.from_text(header["questions"], stored=True)
         self.phones = frozenset(header["phones"])
         self.num_states = int(header["num_states"])
         self.enhancement = Enhancement.from_dict(header["enhancement"])
