@@ -16,10 +16,9 @@ from ldmtorch.errors import InputError
 from ldmtorch.models import Inputs, NeuralModel
 from ldmtorch.voice import ExportedVoice, Voice, export
 from ldmtorch.voice._onnx import graph
-from tests.tiny import DEMO, network
+from tests.tiny import network
 
 STORED = Path(__file__).parents[1] / "stored" / "format_1"
-LABELS = DEMO / "labels" / "demo_0020.lab"
 
 
 def distance(first, second):
@@ -32,9 +31,17 @@ def stored(tmp_path):
     return shutil.copy(STORED / "neural.onnx", tmp_path / "voice.onnx")
 
 
-def test_a_stored_export_speaks_like_its_torch_voice(stored):
+@pytest.fixture
+def label_file(tmp_path):
+    """Labels that the stored voice can say."""
+    labels = speech.Corpus(STORED.parents[1] / "speech" / "corpus_format_1")["u0"].labels
+    speech.write_labels(tmp_path / "u0.lab", labels)
+    return tmp_path / "u0.lab"
+
+
+def test_a_stored_export_speaks_like_its_torch_voice(stored, label_file):
     exported, voice = ExportedVoice.load(stored), Voice.load(STORED / "neural")
-    labels = speech.read_labels(DEMO / "labels" / "demo_0001.lab")
+    labels = speech.read_labels(label_file)
     timed = voice.timed_labels(labels)
     for options in ({}, {"rate": 1.3, "postfilter": True}):
         assert distance(exported.generate(timed, **options), voice.generate(timed, **options)) < 0.1
@@ -42,14 +49,13 @@ def test_a_stored_export_speaks_like_its_torch_voice(stored):
     assert len(exported.generate(untimed)) == pytest.approx(len(voice.generate(untimed)), rel=0.01)
 
 
-def test_speaking_loads_nothing_heavy(stored, tmp_path):
-    labels = DEMO / "labels" / "demo_0001.lab"
-    arguments = ["synthesize", str(stored), "--labels", str(labels), "--out", str(tmp_path), "--enhance"]
+def test_speaking_loads_nothing_heavy(stored, label_file, tmp_path):
+    arguments = ["synthesize", str(stored), "--labels", str(label_file), "--out", str(tmp_path), "--enhance"]
     program = f"import sys; from ldmtorch.cli import main; assert not main({arguments}); print(*sys.modules)"
     said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     heavy = {"torch", "numba", "lightning", "scipy", "onnx", "yaml", "safetensors", "pesq", "filelock"}
     assert not heavy & set(said.stdout.split())
-    assert speech.read_audio(tmp_path / "demo_0001.wav")[0].std() > 1e-3
+    assert speech.read_audio(tmp_path / "u0.wav")[0].std() > 1e-3
 
 
 def test_what_is_no_whole_voice_gets_one_line(stored):
@@ -76,13 +82,13 @@ def test_what_is_no_whole_voice_gets_one_line(stored):
             ExportedVoice.load(stored)
 
 
-def test_what_cannot_be_exported_or_spoken_gets_one_line(stored, tmp_path, capfd, monkeypatch):
+def test_what_cannot_be_exported_or_spoken_gets_one_line(stored, label_file, tmp_path, capfd, monkeypatch):
     def refusal(*arguments):
         assert main([str(each) for each in arguments]) == 1
         (line,) = capfd.readouterr().err.splitlines()
         return line
 
-    speak = "synthesize", stored, "--labels", LABELS, "--out", tmp_path / "out"
+    speak = "synthesize", stored, "--labels", label_file, "--out", tmp_path / "out"
     (mine := tmp_path / "mine.onnx").write_text("another model")
     assert "takes a neural voice" in refusal("export", STORED / "arhmm", "--out", stored)
     assert "already exported" in refusal("export", stored, "--out", tmp_path / "again.onnx")

@@ -79,9 +79,19 @@ class ExportedVoice(Speaker):
             raise InputError(f"{path}: a damaged voice ({first_line(error)})") from None
 
     def generate(
-        self, text: str | Labels, *, rate: float = 1.0, postfilter: bool = False, enhance: bool = False
+        self,
+        text: str | Labels,
+        *,
+        method: str = "mean",
+        rate: float = 1.0,
+        postfilter: bool = False,
+        enhance: bool = False,
     ) -> Features:
         """The mean vocoder features of `text` or labels. The arguments are those of `Voice.generate`."""
+        if method != "mean":
+            raise InputError(
+                f"an exported voice gives only the mean; method {method!r} needs the torch voice"
+            )
         plan = self._plan(text, rate)
         return self._features(self._run(plan.answers, plan.durations)[0], postfilter, enhance)
 
