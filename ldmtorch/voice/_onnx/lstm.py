@@ -13,7 +13,7 @@ class _OnnxLSTM(nn.Module):
         self.sides = ("", "_reverse") if lstm.bidirectional else ("",)
 
         def gates(name: str, layer: int) -> Tensor:
-            """Both directions' parameters, from torch's order of gates (i, f, g, o) to ONNX's (i, o, f, g)."""
+            """Both directions' weights, from torch's order of gates (i, f, g, o) to ONNX's (i, o, f, g)."""
             both = torch.stack([getattr(lstm, f"{name}_l{layer}{side}").detach() for side in self.sides])
             return both.unflatten(1, (4, -1))[:, [0, 3, 1, 2]].flatten(1, 2)
 
