@@ -1,5 +1,6 @@
 """Statistics and boundaries of segments that each start afresh under one state's LDM. They run on the CPU."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,28 @@ from ldmtorch._backend.jit import as_array, run_parallel
 from ldmtorch.ops._kalman.segments.filter import SegmentModel
 from ldmtorch.ops._kalman.segments.search import extend
 from ldmtorch.ops._kalman.segments.smoother import Segments, coupled_sums, independent_sums
+from ldmtorch.ops._kalman.segments.tables import MOST_STRAIN
 
 
 class SegmentSums(NamedTuple):
-    """Posterior sums for each state, laid out as `smoother` describes, with full triangles."""
+    """Posterior sums for each state, laid out as `smoother` describes, with full triangles.
+
+    Unless they are `accurate`, some state is too ill-conditioned for this smoother: use `kalman_smoother`.
+    """
 
     log_likelihood: Tensor
     dynamics: Tensor
     initial: Tensor
     observed: Tensor
+    accurate: bool
 
 
 def segment_model(
-    coefficients: Tensor, loading: Tensor | None, offset: Tensor | None, **vectors: Tensor
+    coefficients: Tensor,
+    loading: Tensor | None,
+    offset: Tensor | None,
+    noise_variance: Tensor,
+    **vectors: Tensor,
 ) -> SegmentModel:
     """Lay out a layer's float64 tables `[S or 1, ...]` for the kernels."""
     n = coefficients.shape[1]
@@ -35,9 +45,26 @@ def segment_model(
         )
         taps = matrices.flatten(1, 2)
         loading = coefficients.new_ones(1, n).diag_embed() if loading is None else loading
-    offset = coefficients.new_zeros(1, n) if offset is None else offset
-    tables = {"taps": taps, "loading": loading, "offset": offset, **vectors}
+    offset = coefficients.new_zeros(1, noise_variance.shape[1]) if offset is None else offset
+    tables = {"taps": taps, "offset": offset, **_sensor(loading.cpu(), noise_variance.cpu()), **vectors}
     return SegmentModel(**{name: as_array(table.cpu()) for name, table in tables.items()})
+
+
+def _sensor(loading: Tensor, noise: Tensor) -> dict[str, Tensor]:
+    """The fields of a `SegmentModel` that stand for the loading and the noise variance."""
+    (features, size), scale = loading.shape[1:], noise.rsqrt()
+    basis, sensor, normaliser = noise.new_zeros(1, 0, 0), loading, noise.new_zeros(1, 1)
+    if features > size and (noise > 0).all():
+        basis, sensor = torch.linalg.qr(scale[..., None] * loading)
+        normaliser = noise.log().sum(1, keepdim=True) + (features - size) * math.log(2 * math.pi)
+        noise = noise.new_ones(1, size)
+    return {
+        "sensor": sensor,
+        "sensor_noise": noise,
+        "basis": basis,
+        "noise_scale": scale,
+        "normaliser": normaliser,
+    }
 
 
 def _grouped(
@@ -63,7 +90,7 @@ def segment_sums(
     """Smooth the non-empty segments `y[start : start + length]` of `y` `[N, D]`, each under its state."""
     segments, _, frames = _grouped(*(as_array(vector) for vector in (states, starts, lengths)))
     (M, n), D = model.taps.shape[1:], y.shape[1]
-    if model.loading.size:
+    if model.sensor.size:
         smoother, cost, shapes = (
             coupled_sums,
             n * (D + 10 * n),
@@ -72,10 +99,10 @@ def segment_sums(
     else:
         smoother, cost, shapes = independent_sums, 20 * n, [(5, 5, n), (2, 2, n), (n,)]
     sums = [y.new_zeros(num_states, *shape, dtype=torch.float64) for shape in [(), *shapes]]
-    run_parallel(
-        smoother, frames * cost, model, segments, as_array(y.double()), *(table.numpy() for table in sums)
-    )
-    return SegmentSums(sums[0].sum(), _symmetric(sums[1]), _symmetric(sums[2]), sums[3])
+    strains, arrays = np.zeros(len(frames)), [table.numpy() for table in sums]
+    run_parallel(smoother, frames * cost, model, segments, as_array(y.double()), strains, *arrays)
+    accurate = bool((strains <= MOST_STRAIN).all() and np.isfinite(arrays[2]).all())
+    return SegmentSums(sums[0].sum(), _symmetric(sums[1]), _symmetric(sums[2]), sums[3], accurate)
 
 
 def best_boundaries(

@@ -17,12 +17,11 @@ from ldmtorch.ops._kalman.segments.filter import (
     SegmentModel,
     collapse,
     coupled_step,
-    coupled_tables,
     independent_step,
-    independent_tables,
     of_state,
 )
 from ldmtorch.ops._kalman.segments.smoother import Segments
+from ldmtorch.ops._kalman.segments.tables import coupled_gains, independent_tables
 
 
 @subroutine
@@ -47,13 +46,12 @@ def extend(
     entered: np.ndarray,
 ) -> None:
     present, first, starts, lengths = phones
-    n, is_coupled = models.bias.shape[1], models.loading.size > 0
-    frame, work = np.empty(n + 1), np.empty((2, n))
+    n, is_coupled = models.bias.shape[1], models.sensor.size > 0
+    frame, work = np.empty(y.shape[1] + 1), np.empty((2, n + y.shape[1]))
     for k in range(low, high):
         model, L = of_state(models, present[k]), lengths[first[k]]
-        gains, constants, _, _, _, information = (
-            coupled_tables(model, L, np.bool_(False)) if is_coupled else independent_tables(model, L)
-        )
+        tables = coupled_gains(model, L) if is_coupled else independent_tables(model, L)
+        gains, constants = tables.gains, tables.constants
         means, scores, alive = np.empty((L, 2 * n)), np.empty(L), np.empty(L, np.int64)
         for phone in range(first[k], first[k + 1]):
             slot, length, parabola, count = slots[phone], lengths[phone], priors[phone], 0
@@ -65,11 +63,11 @@ def extend(
                     alive[count], scores[t] = t, before[slot + t]
                     count += 1
                 if is_coupled:
-                    collapse(model, y[starts[phone] + t], frame)
+                    collapse(model, y[starts[phone] + t], frame, work[1])
                 for h in range(count):
                     u = alive[h]
                     if is_coupled:
-                        square = coupled_step(model, gains[t - u], information, t - u, frame, means[u], work)
+                        square = coupled_step(model, gains[t - u], t - u, frame, means[u], work)
                     else:
                         square = independent_step(
                             model, gains[t - u], t - u, y[starts[phone] + t], means[u], work

@@ -16,11 +16,10 @@ from ldmtorch.ops._kalman.segments.filter import (
     add_product,
     collapse,
     coupled_step,
-    coupled_tables,
     independent_step,
-    independent_tables,
     of_state,
 )
+from ldmtorch.ops._kalman.segments.tables import coupled_tables, independent_tables
 
 Segments = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # present, first, starts, lengths
 
@@ -40,6 +39,7 @@ def coupled_sums(
     models: SegmentModel,
     segments: Segments,
     y: np.ndarray,
+    strains: np.ndarray,
     log_likelihood: np.ndarray,
     dynamics: np.ndarray,
     initial: np.ndarray,
@@ -48,18 +48,18 @@ def coupled_sums(
     """`observed` [S, n + 2, D] gets the sums of y times x, of y, and of its square."""
     present, first, starts, lengths = segments
     M, n = models.taps.shape[1:]
-    z, frame, work = np.zeros(n + M + 2), np.empty(n + 1), np.empty((2, n))
+    z, frame, work = np.zeros(n + M + 2), np.empty(y.shape[1] + 1), np.empty((2, n + y.shape[1]))
     for k in range(low, high):
         s, L = present[k], lengths[first[k]]
         model = of_state(models, s)
-        gains, constants, filtered, back, spread, information = coupled_tables(model, L, L > 1)
+        gains, constants, filtered, back, spread, strains[k] = coupled_tables(model, L, L > 1)
         oldest, predicted, ending = np.empty((L, M)), np.empty((L, n)), np.zeros(L)
         for segment in range(first[k], first[k + 1]):
             start, length = starts[segment], lengths[segment]
             ending[length - 1] += 1.0
             for t in range(length):
-                collapse(model, y[start + t], frame)
-                square = coupled_step(model, gains[t], information, t, frame, z, work)
+                collapse(model, y[start + t], frame, work[1])
+                square = coupled_step(model, gains[t], t, frame, z, work)
                 log_likelihood[s] += constants[t] - 0.5 * square
                 for p in range(M):
                     oldest[t, p] = z[p]
@@ -121,6 +121,7 @@ def independent_sums(
     models: SegmentModel,
     segments: Segments,
     y: np.ndarray,
+    strains: np.ndarray,
     log_likelihood: np.ndarray,
     dynamics: np.ndarray,
     initial: np.ndarray,
@@ -134,7 +135,7 @@ def independent_sums(
     for k in range(low, high):
         s, L = present[k], lengths[first[k]]
         model = of_state(models, s)
-        gains, constants, filtered, back, spread, _ = independent_tables(model, L)
+        gains, constants, filtered, back, spread, strains[k] = independent_tables(model, L)
         means, predicted, ending = np.empty((L, 2, n)), np.empty((L, n)), np.zeros(L)
         for segment in range(first[k], first[k + 1]):
             start, length = starts[segment], lengths[segment]

@@ -55,19 +55,30 @@ def shares_covariances(inputs: Inputs) -> bool:
     is_constant = all(part.shape[1] == 1 or part.stride(1) == 0 for part in framed)
     if not batch or not frames or (batch < _MANY_SEQUENCES and not (is_constant and frames >= _MANY_FRAMES)):
         return False
-    for part in (*framed, inputs.initial_variance):
-        if len(part) > 1 and part.stride(0) != 0:
-            array = part.detach().numpy()
-            if not ((array[0] == array[-1]).all() and (array == array[0]).all()):
-                return False
-    return True
+    lengths = as_lengths(inputs.lengths, frames)
+    start = inputs.initial_variance[:, None]
+    return all(_is_common(part, lengths) for part in framed) and _is_common(start, np.ones_like(lengths))
+
+
+def _is_common(part: Tensor, lengths: np.ndarray) -> bool:
+    """Whether each sequence of `part` `[B or 1, T or 1, ...]` is the start of the longest, but for padding."""
+    if len(part) == 1 or part.stride(0) == 0:
+        return True
+    array, longest = part.detach().numpy(), lengths.argmax()
+    if (
+        lengths[longest - 1] and (array[longest - 1, 0] != array[longest, 0]).any()
+    ):  # The usual, quick answer.
+        return False
+    is_same = (array == array[longest]).reshape(*array.shape[:2], -1).all(2)
+    return bool((is_same | (np.arange(array.shape[1]) >= lengths[:, None])).all())
 
 
 def square_root_filter(inputs: Inputs, *, is_shared: bool, framed: bool) -> list[Tensor]:
-    """The results of `joint_filter`. With `is_shared`, the covariances are those of the first sequence."""
+    """The results of `joint_filter`. With `is_shared`, the covariances are those of the longest."""
     names = "coefficients", "state_variance", "noise_variance", "loading", "mask"
-    rows = slice(1 if is_shared else None)
-    model = stack(inputs._replace(**{name: _compact(getattr(inputs, name)[rows]) for name in names}))
+    longest = int(inputs.lengths.argmax()) if is_shared else 0
+    source = inputs.pick(slice(longest, longest + 1)) if is_shared else inputs
+    model = stack(inputs._replace(**{name: _compact(getattr(source, name)) for name in names}))
     (batch, frames), size = inputs.y.shape[:2], inputs.bias.shape[2]
     shape, lengths = (batch, frames if framed else 0, size), as_lengths(inputs.lengths, frames)
     means, variances = (new_output(inputs.y, lengths, shape) for _ in range(2))
