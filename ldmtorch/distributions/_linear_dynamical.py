@@ -1,7 +1,7 @@
 """The linear dynamical model: a hidden autoregression, seen through noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -51,6 +51,9 @@ class LinearDynamical(SequenceDistribution):
     >>> dist.smooth(ones).mean.shape, dist.log_prob(ones).shape
     (torch.Size([1, 3, 1]), torch.Size([1]))
     """
+
+    # A layer may set a quicker way to the unmasked `log_prob`, which declines by returning None.
+    _fused_log_prob: Callable[[Tensor], Tensor | None] | None = None
 
     def __init__(
         self,
@@ -127,7 +130,7 @@ class LinearDynamical(SequenceDistribution):
         self._set_model(model)
 
     def _set_model(self, model: ops.StateSpace) -> None:
-        self._model = model
+        self._model, self._fused_log_prob = model, None
         self.transition = "full" if model.transition == "full" else "diagonal"
         self.state_variance, self.state_covariance = model.state_variance, model.state_covariance
         self.noise_variance, self.noise_covariance = model.noise_variance, model.noise_covariance
@@ -241,6 +244,9 @@ class LinearDynamical(SequenceDistribution):
         return value.to(self._dtype)
 
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        value = None if mask is not None or self._fused_log_prob is None else self._fused_log_prob(y)
+        if value is not None:
+            return value
         value = ops.kalman_log_likelihood(self._model, y, mask)
         self._check_density(value)
         return self._cast(value, y)
@@ -324,4 +330,10 @@ def _resumed(model: ops.StateSpace, state: SequenceState) -> ops.StateSpace:
     spread, stacked = state.covariance, state.mean.shape[1] * state.mean.shape[2]
     is_joint = spread is not None and stacked > 1 and spread.shape[1] == spread.shape[2] == stacked
     variance, covariance = (None, spread) if is_joint else (spread, None)
-    return replace(model, initial_mean=state.mean, initial_variance=variance, initial_covariance=covariance)
+    changes = {"initial_mean": state.mean, "initial_variance": variance, "initial_covariance": covariance}
+    batch, _, size = model.bias.shape
+    is_usual = variance is not None and variance.shape == (batch, 2 * model.order - 1, size)
+    if torch.compiler.is_compiling() or not (is_usual and state.mean.shape == (batch, model.order, size)):
+        return replace(model, **changes)  # type: ignore[arg-type]
+    vars(model).update(changes)  # The model is new, and checking it again would take as long as a frame.
+    return model

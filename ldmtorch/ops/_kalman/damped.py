@@ -1,5 +1,6 @@
 """The critically damped recursion."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,7 +9,9 @@ from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_work
+from ldmtorch._backend.simd import LANES
 from ldmtorch.ops._kalman.channel import damped_kernel
+from ldmtorch.ops._shortcuts import FEW_FRAMES, check_shape, is_untracked
 
 
 def damped_recursion(
@@ -33,11 +36,16 @@ def damped_recursion(
     """
     check_tensor("phi", phi, "B T D")
     batch, frames, features = phi.shape
-    check_tensor("target", target, "B T D", B=batch, T=frames, D=features)
+    check_shape("target", target, "B T D", phi.shape)
     if initial is None:
         initial = phi.new_zeros(batch, 2, features)
-    check_tensor("initial", initial, "B K D", B=batch, K=2, D=features)
+    check_shape("initial", initial, "B K D", (batch, 2, features))
     dtype = working_dtype(phi, target, initial)
+    if lengths is None and is_untracked(phi, target, initial) and 0 < frames <= FEW_FRAMES:
+        arrays = [as_array(part.to(dtype)) for part in (phi, target, initial)]
+        out, tasks = np.empty_like(arrays[0]), batch * -(-features // LANES)
+        damped_kernel.damped_recursion(0, tasks, *arrays, np.full(batch, frames), out)
+        return torch.from_numpy(out)
     run = _damped_recursion if is_compiled(phi) else _plain
     return run(phi.to(dtype), target.to(dtype), initial.to(dtype), check_lengths(lengths, phi))
 

@@ -23,6 +23,7 @@ from ldmtorch._backend.checks import check_lengths, check_tensor, frame_mask, wi
 from ldmtorch._backend.covariance import among, factorise, symmetric
 from ldmtorch._backend.dispatch import is_compiled
 from ldmtorch.ops._kalman.channel import operators as channel
+from ldmtorch.ops._kalman.channel.few_frames import filter_few_frames
 from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._kalman.inputs import channel_covariance
 from ldmtorch.ops._kalman.joint import operators as joint
@@ -41,6 +42,8 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, mask: Tensor | None = No
     >>> kalman_log_likelihood(model, ones)
     tensor([-4.3485])
     """
+    if (few := filter_few_frames(model, y, mask)) is not None:
+        return torch.from_numpy(few.terms.sum(1)).to(torch.promote_types(model.dtype, y.dtype))
     arguments, dtype = _arguments(model, y, mask)
     if not model.is_coupled:
         run = channel.channel_log_likelihood if is_compiled(y) else channel.plain_log_likelihood
@@ -87,6 +90,8 @@ def kalman_final_state(model: StateSpace, y: Tensor, mask: Tensor | None = None)
     frames that follow. The spread is their `initial_covariance` if `model.is_coupled`, and else their
     `initial_variance`. Both are float64 wherever the device has it, so that cutting loses no accuracy.
     """
+    if (few := filter_few_frames(model, y, mask)) is not None:
+        return torch.from_numpy(few.mean), torch.from_numpy(few.variance)
     arguments = _arguments(model, y, mask, is_wide=True)[0]
     if model.is_coupled:
         run = joint.joint_filter if is_compiled(y) else joint.plain_filter

@@ -60,6 +60,25 @@ class StateSpace:
             raise ValueError(
                 f"transition must be one of {list(_COEFFICIENT_LAYOUTS)}, got {self.transition!r}"
             )
+        if not self._is_one_shape():
+            self._check_shapes()
+        if self.lengths is not None:
+            check_lengths(self.lengths, self.bias)
+
+    def _is_one_shape(self) -> bool:
+        """A quick yes for the commonest models, which online use builds anew for every frame."""
+        has_start = self.initial_mean is not None or self.initial_variance is not None
+        if self.is_coupled or has_start or self.offset is not None:
+            return False
+        framed = self.bias, self.state_variance, self.noise_variance
+        for part in (self.coefficients, *framed):
+            if not (isinstance(part, Tensor) and part.is_floating_point()):
+                return False
+        shape, given = self.bias.shape, self.coefficients.shape
+        allowed = [shape] if self.transition == "critically_damped" else [(*shape, 1), (*shape, 2)]
+        return len(shape) == 3 and given in allowed and framed[1].shape == framed[2].shape == shape  # type: ignore[union-attr]
+
+    def _check_shapes(self) -> None:
         names = ("phi", "target") if self.transition == "critically_damped" else ("coefficients", "bias")
         check_tensor(names[0], self.coefficients, _COEFFICIENT_LAYOUTS[self.transition])
         if self.order not in (1, 2):
@@ -79,7 +98,6 @@ class StateSpace:
         self._check_spread("noise", sizes, ["D", "B T D"], ["D D", "B T D D"])
         if self.initial_variance is not None or self.initial_covariance is not None:
             self._check_spread("initial", sizes, ["B K n", "B 3 n"][: self.order], ["Kn Kn", "B Kn Kn"])
-        check_lengths(self.lengths, self.bias)
 
     def _check_spread(
         self, noun: str, sizes: dict[str, int], vectors: list[str], matrices: list[str]
@@ -95,8 +113,13 @@ class StateSpace:
     @property
     def is_coupled(self) -> bool:
         """Whether the channels must be filtered together: there is a loading or a full matrix."""
-        matrices = self.loading, self.state_covariance, self.noise_covariance, self.initial_covariance
-        return self.transition == "full" or any(matrix is not None for matrix in matrices)
+        return not (
+            self.transition != "full"
+            and self.loading is None
+            and self.state_covariance is None
+            and self.noise_covariance is None
+            and self.initial_covariance is None
+        )
 
     @property
     def order(self) -> int:

@@ -61,7 +61,7 @@ def shares_covariances(inputs: Inputs) -> bool:
 
 
 def _is_common(part: Tensor, lengths: np.ndarray) -> bool:
-    """Whether each sequence of `part` `[B or 1, T or 1, ...]` is the start of the longest, but for padding."""
+    """Whether each sequence of `part` `[B or 1, T or 1, ...]` is the start of the longest, padding aside."""
     if len(part) == 1 or part.stride(0) == 0:
         return True
     array, longest = part.detach().numpy(), lengths.argmax()
