@@ -17,7 +17,7 @@ def _summarized(problems: Iterable[str]) -> list[str]:
     """
     problems = list(problems)
     causes = [
-        re.sub(r"""(?<!\w)'.*|(?<!\w)".*|\S*\d\S*""", "", problem.partition(": ")[2]).split()
+        re.sub(r"""(?<!\w)'.*|(?<!\w)".*|\S*\d\S*""", "", problem.split(": ", 1)[-1]).split()
         for problem in problems
     ]
     uses = Counter(word for cause in causes for word in set(cause))

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ ROWS = [
     "{name}|{n}|EN|{text}",
     "{name}|{text}|{n}.31",
     "{name}|{text}|{text}|anna",
+    "{name}|{text}|{text} 1",
     "{name}\t0:0{n}.5\t{text}\t",
     "{text}|wavs/{name}.wav",
     "anna|{name}|{text}",
@@ -76,6 +78,9 @@ def with_recordings(path, names):
         'Recording script,\n"Made on 3 May, 2020",\n,\nid,text\n' + rows('{name},"{text}"'),
         "Recording script, session 2\n\n" + rows("{name}|{text}"),
         "Recording script, session 2\n" + rows("{name},{text}"),
+        "```csv\nid,text\n" + rows('{name},"{text}"') + "Total,\n```",
+        json.dumps(TEXTS, indent=1),
+        json.dumps([{"wav": f"{name}.wav", "sentence": text} for name, text in TEXTS.items()], indent=1),
         "Prompts\n" + rows('( {name} "{text}" )'),
         "id,text\n" + rows('{name},"{text}"').replace("saw it", "saw\n\n# it").replace("# ", ""),
         rows('{name}|"{text}"|anna').replace("boiled ", "boiled\n"),
@@ -151,6 +156,14 @@ def test_a_bad_first_row_is_not_taken_for_a_title(table, first, message):
     assert with_recordings(path, ["u2", "u3"]) == {"u2": B, "u3": C}
 
 
+@pytest.mark.parametrize(
+    "content", [rows("{name}||anna"), rows("{name}|{n}.5"), "id|speaker\n" + rows("{name}|s{n}")]
+)
+def test_a_table_with_no_text_is_refused(table, content):
+    with pytest.raises(InputError, match="no column looks like a transcript"):
+        read_transcripts(table(content))
+
+
 def test_folders_of_well_known_corpora(tmp_path):
     files = {
         "u1.lab": A,
@@ -161,6 +174,8 @@ def test_folders_of_well_known_corpora(tmp_path):
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text)
+    (tmp_path / "aligned").mkdir()
+    (tmp_path / "aligned/u2.lab").write_text("0 50000 a\n50000 90000 b\n")
     assert read_transcripts(tmp_path) == TEXTS
     (tmp_path / "u1.lab").write_text("0 50000 a\n50000 90000 b\n")
     with pytest.raises(InputError, match=r"u1\.lab: holds the labels of phones"):

@@ -3,7 +3,8 @@
 import hashlib
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -82,6 +83,19 @@ def _corpus_rate(sources: list[Source]) -> int:
     return min(max(usual, MIN_RATE), MAX_RATE)
 
 
+@contextmanager
+def _warnings_summarized() -> Iterator[None]:
+    """Hold back the warnings about single files, so that a thousand of one kind take a few lines."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        yield
+    for each in caught:
+        if each.category is not InputWarning:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    InputWarning.warn_each(str(each.message) for each in caught if each.category is InputWarning)
+
+
+@_warnings_summarized()
 def survey(
     sources: list[Source], preset: str, sample_rate: int | None, allow_untimed: bool, jobs: int
 ) -> VocoderSettings:

@@ -15,6 +15,7 @@ _PLACEHOLDER = 0x7F000000
 _CHUNK_NAME = re.compile(rb"[A-Za-z0-9_][ -~]{3}")
 _TAGS = (b"ID3", b"TAG", b"APETAGEX")
 _MOST_CHUNKS = 10_000
+_SLACK_BYTES = 128  # of anything after the sound
 
 
 class Truncated(ValueError):
@@ -66,7 +67,7 @@ def _chunks(data: mmap, layout: _Layout, position: int) -> Iterator[_Chunk]:
 def _sound_ends_at(data: mmap, layout: _Layout, end: int) -> bool:
     """Whether what follows `end` is another chunk, a tag or padding, and so not more sound."""
     rest = len(data) - end
-    if rest < layout.header_bytes or (rest <= 4096 and not any(data[end:])):
+    if rest <= _SLACK_BYTES or (rest <= 2**16 and not any(data[end:])):
         return True
     for position in {end, end + -end % layout.alignment}:  # not every writer pads
         chunk = next(_chunks(data, layout, position), None)

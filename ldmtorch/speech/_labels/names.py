@@ -42,11 +42,13 @@ def written_route(entry: str) -> Route:
 
 def read_file_list(path: StrPath, problems: list[str]) -> dict[str, Listed]:
     """The names in a file-id list, in order. A line may be a path, or a table's row that starts with one."""
-    lines = (re.split(r"[|\t]", line.strip(" \t,;"))[0] for line in read_text(path).split("\n"))
+    lines = (
+        re.split(r"[|\t]|[,;](?! )", line.strip(" \t,;"))[0].strip() for line in read_text(path).split("\n")
+    )
     entries = [
         Listed(f"{path}:{number}", written_route(line))
         for number, line in enumerate(lines, 1)
-        if line.strip() and not line.startswith("#")
+        if line.strip('"') and not line.startswith(("#", "sep=", "```"))
     ]
     if not entries:
         raise InputError(f"{path}: lists no names")

@@ -13,13 +13,15 @@ _NAME_HEADING = re.compile(
 _TEXT_HEADING = re.compile(r"(?:\w+_)?(?:text|transcript|transcription|sentence|prompt)s?(?:_normali[sz]ed)?")
 _PLAIN_TEXT_HEADING = re.compile(r"(?:normali[sz]ed_|norm_|raw_|original_)?[a-z]+(?:_normali[sz]ed)?")
 _NUMBER = re.compile(r"[-+(]?[$€£]?\d[\d\s.,:/eE+-]*(?:s|ms|sec|[kK]?Hz|%|\))?")
+_DECIMAL = re.compile(r"\d+[.,]\d+")
+_OTHER_HEADING = re.compile(r"speaker|spk|duration|gender|emotion|lang")
 # Chinese and Japanese have no spaces, so each character counts as a word.
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\d_\u3040-\u30ff\u3400-\u9fff]+")
 _SENTENCE_END = re.compile(r"[.?!\u3002\uff01\uff1f\u2026\u0964]\W{0,2}$")
 
 
 class Ambiguous(ValueError):
-    """The table can be read in two ways."""
+    """The table does not show which column holds its transcripts."""
 
 
 def _heading(cell: str) -> str:
@@ -129,4 +131,10 @@ def text_columns(columns: Sequence[Column], headings: Sequence[str], name: int) 
         if index != best and (not own < marks[best] or own >= {"varied", "long"}):
             first, second = sorted((groups[best][0], groups[index][0]))
             raise Ambiguous(f"column {first + 1} or column {second + 1} could be the transcript")
-    return groups[best]
+    # Of a text and its rewording, the one with fewer digits is the normalised one, whichever comes first.
+    chosen = sorted(groups[best], key=lambda index: sum(map(str.isdigit, "".join(columns[index]))))
+    column = columns[chosen[0]]
+    plain = len(columns) > 2 and len(column) > 2 and not marks[best]
+    if plain or most(column, _DECIMAL.fullmatch) or _OTHER_HEADING.match(named.get(chosen[0], "")):
+        raise Ambiguous("no column looks like a transcript")
+    return chosen

@@ -261,6 +261,7 @@ _RULES += [
     (r"\b([1-9])' ?(1[01]|[0-9])(?:\"|''|”|\b)", r"\1 foot \2"),
     (r"(?<=[0-9])(?= ?[ap]m\b) ?([ap])m", lambda match: f" {match[1].upper()}.M."),
     (r"(?<=[0-9]) ?([+=<>x*]) ?(?=[0-9])", lambda match: f" {_SIGNS[match[1]]} "),
+    (r"(?<![\w*])\*{1,3}(?=\w)([^*]{1,500})(?<=\S)\*{1,3}", r"\1"),  # Markdown's emphasis
     (r" ([+=]) ", lambda match: f" {_SIGNS[match[1]]} "),
     (r"[~≈] ?(?=[0-9])", "about "),
     (r"\bpp\. ?(?=[0-9])", "pages "),

@@ -10,7 +10,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.names import has_suffix
 from ldmtorch.speech._text.columns import is_known_header
 from ldmtorch.speech._text.tables import read_table
-from ldmtorch.speech._text.transcripts import is_prompt_list, read_transcripts
+from ldmtorch.speech._text.transcripts import is_json, is_prompt_list, read_transcripts, tidy
 
 _TEXT_SUFFIX = re.compile(r"\S\.(txt|text|data|csv|tsv|psv|lab|scp|list|lst|jsonl?)$", re.IGNORECASE)
 _PATH_START = re.compile(r"(\.{0,2}|~)/[\w.]|\.{1,2}\\|[A-Za-z]:\\")
@@ -33,7 +33,7 @@ def _is_path(text: StrPath) -> bool:
 
 def _has_names(lines: Sequence[str]) -> bool:
     """Whether a file's lines start with names. The first word of a sentence must not be taken for one."""
-    if is_prompt_list(lines) or next(filter(str.strip, lines), "").lstrip().startswith('{"'):
+    if is_prompt_list(lines) or is_json(lines):
         return True
     table = read_table(lines, lambda cell: False)
     if table is None or 2 * sum(len(row.cells) > 1 for row in table.rows) <= len(table.rows):
@@ -53,7 +53,7 @@ def _read_file(path: Path) -> dict[str, str]:
     if path.is_dir() or _has_names([line.strip() for line in lines]):
         # A list may be numbered `1.` or `1)`.
         return {re.sub(r"^(\d+)[.)]$", r"\1", name): text for name, text in read_transcripts(path).items()}
-    sentences = [line.strip() for line in lines if any(map(str.isalnum, line))]
+    sentences = [tidy(line) for line in lines if any(map(str.isalnum, line))]
     if not sentences:
         raise InputError(f"{path}: no text in it")
     name = file_name(path)

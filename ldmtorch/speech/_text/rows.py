@@ -10,7 +10,7 @@ SEPARATORS = "|\t;,: "
 """In order of preference. All but the first two occur in sentences as well."""
 
 _NAME_AND_REST = re.compile(r'("[^"]+"|.{1,200}?\.(?i:wav|flac|mp3)(?= )|\S+)\s*(.*)')
-_MOST_LINES_IN_A_CELL = 50
+_MOST_LINES_IN_A_CELL, _MOST_CELLS = 50, 1000
 
 
 class Row(NamedTuple):
@@ -59,7 +59,7 @@ def _record(lines: Sequence[str], start: int, separator: str) -> tuple[list[str]
         match = _NAME_AND_REST.fullmatch(line.strip())
         return [_unquote(cell) for cell in match.groups() if cell] if match else [line], 1
     if '"' not in line:
-        return line.split(separator), 1
+        return line.split(separator, _MOST_CELLS), 1
     if (cells := _as_csv(line, separator)) is not None:
         return cells, 1
     if line.count('"') % 2:
@@ -72,12 +72,12 @@ def _record(lines: Sequence[str], start: int, separator: str) -> tuple[list[str]
                 if (cells := _as_csv(text, separator)) is not None:
                     return cells, count
                 break
-    return [_unquote(cell) for cell in line.split(separator)], 1
+    return [_unquote(cell) for cell in line.split(separator, _MOST_CELLS)], 1
 
 
 def _is_comment(line: str, separator: str) -> bool:
     line = line.lstrip()
-    return line.startswith(("#", "sep=")) or (
+    return line.startswith(("#", "sep=", "```")) or (
         line.startswith(";") and (separator != ";" or line.count(";") < 2)
     )
 

@@ -13,7 +13,7 @@ from ldmtorch.speech._text.rows import SEPARATORS, Row, is_spaced, rejoin_senten
 
 _MOST_TITLES = 20
 _SAMPLE = 300
-_MOST_COLUMNS = 100
+MOST_COLUMNS = 100
 
 
 class Line(NamedTuple):
@@ -40,7 +40,7 @@ class Table:
     def sample(self) -> list[list[str]]:
         """Each column's cells in some of the rows."""
         rows = spread(self.rows, _SAMPLE)
-        width = min(max([2, len(self.headings), *(len(row.cells) for row in rows)]), _MOST_COLUMNS)
+        width = min(max([2, len(self.headings), *(len(row.cells) for row in rows)]), MOST_COLUMNS)
         return [[self.cell(row, index) for row in rows] for index in range(width)]
 
     def lines(self, texts: Sequence[int]) -> Iterator[Line]:
@@ -97,6 +97,9 @@ def _read(lines: Sequence[str], separator: str, is_recording: Callable[[str], bo
             break
     if not rows:
         return None
+    last = rows[-1].cells[0].strip()
+    if len(rows) > 1 and last.lower() in ("total", "sum") and not is_recording(last):
+        rows.pop()
     text_first = len(headings) == 2 and columns.name_column([[], []], headings, is_recording) == 1
     table = Table(
         separator,
@@ -136,5 +139,9 @@ def read_table(lines: Sequence[str], is_recording: Callable[[str], bool]) -> Tab
     """The most plausible reading of a file's lines, or None if they hold no rows."""
     stated = re.fullmatch(r"sep=(.)\W*", lines[0]) if lines else None
     separators = stated[1] if stated else [each for each in SEPARATORS if any(each in line for line in lines)]
-    tables = (_read(lines, separator, is_recording) for separator in separators or "|")
-    return max(filter(None, tables), key=lambda table: _fit(table, is_recording), default=None)
+    # Of a long file, stretches from all over are enough to choose by. They keep the lines of a cell together.
+    starts = spread(range(0, len(lines), _SAMPLE), 5)
+    some = [line for start in starts for line in lines[start : start + _SAMPLE]]
+    tables = (_read(some, separator, is_recording) for separator in separators or "|")
+    best = max(filter(None, tables), key=lambda table: _fit(table, is_recording), default=None)
+    return best if len(some) == len(lines) else _read(lines, best.separator if best else "|", is_recording)

@@ -1,19 +1,21 @@
 """What is said in each recording, in the layouts that speech corpora come in."""
 
+import contextlib
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ldmtorch._files import StrPath, list_files, read_text
 from ldmtorch._pairing import Route, loosely, name_routes, nothing_pairs, pair, route_of, routes_of
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.labels import is_full_context
 from ldmtorch.speech._labels.names import written_route
-from ldmtorch.speech._text.columns import Ambiguous, name_column, text_columns
+from ldmtorch.speech._text.columns import Ambiguous, is_known_header, name_column, text_columns
 from ldmtorch.speech._text.rows import Row
-from ldmtorch.speech._text.tables import Line, Table, read_table
+from ldmtorch.speech._text.tables import MOST_COLUMNS, Line, Table, read_table
 
 _PROMPT_START = re.compile(r'\s*\(\s*([^\s"]+)\s*"')
 _PROMPT = re.compile(r'\(\s*([^\s"]+)\s*"((?:[^"\\]|\\.)*+)"\s*\)')
@@ -22,6 +24,7 @@ _TIMED_LABEL = re.compile(r"^\s*\d[\d.]*\s+\d[\d.]*\s+\S", re.MULTILINE)
 # Of several files for one recording, the first is read. LibriTTS has the first and the last, MFA the third.
 _ENDINGS = (".normalized.txt", ".txt", ".lab", ".original.txt")
 _NOT_TRANSCRIPTS = re.compile(r"(?i)readme|licen[cs]e|copying|log|speaker-info|speakers|chapters")
+_HOLDS_LABELS = "holds the labels of phones, not a transcript"
 
 
 class Transcript(NamedTuple):
@@ -40,6 +43,11 @@ class Transcripts(NamedTuple):
     column: str = ""
 
 
+def tidy(text: str) -> str:
+    """With single spaces, composed accents, and none of a terminal's colour codes."""
+    return unicodedata.normalize("NFC", " ".join(re.sub(r"\x1b\[[0-9;]*m", "", text).split()))
+
+
 def _prompts(lines: Sequence[str]) -> Iterator[Line]:
     """Festival's `( name "text" )`, below any title."""
     started = False
@@ -47,29 +55,49 @@ def _prompts(lines: Sequence[str]) -> Iterator[Line]:
         started |= line.startswith("(")
         if match := _PROMPT.fullmatch(line) or _PROMPT_WITH_BARE_QUOTES.fullmatch(line):
             yield Line(number, match[1], re.sub(r'\\(["\\])', r"\1", match[2]))
-        elif started and line and not line.startswith((";", "#")):
+        elif started and line and not line.startswith((";", "#", "```")):
             name = start[1] if (start := _PROMPT_START.match(line)) else ""
             yield Line(number, name, "", f'expected ( name "text" ), got {line[:60]!r}')
 
 
-def _manifest(path: Path, lines: Sequence[str], problems: list[str]) -> Table | None:
-    """One JSON object a line, as NeMo has it, as a table."""
-    records = []
-    for number, line in ((number, line) for number, line in enumerate(lines, 1) if line.strip()):
-        try:
-            records.append((number, dict(json.loads(line).items())))
-        except (ValueError, AttributeError, RecursionError):
-            problems.append(f"{path}:{number}: expected one JSON object, got {line[:60]!r}")
-    if not records:
-        return None
-    keys = list(records[0][1])
+def _json_records(
+    path: Path, lines: Sequence[str], problems: list[str]
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The objects in a JSON file, or one on each line as NeMo has them, with their line numbers."""
+    with contextlib.suppress(ValueError, RecursionError):
+        whole = json.loads("\n".join(lines))
+        if isinstance(whole, dict) and not is_known_header(list(whole)):
+            whole = [
+                {"id": name, **(each if isinstance(each, dict) else {"text": each})}
+                for name, each in whole.items()
+            ]
+        if isinstance(whole, list) and all(isinstance(each, dict) for each in whole):
+            yield from enumerate(whole, 1)  # their numbers stand in for lines
+            return
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if line and not line.startswith(("#", "//", "```")):
+            try:
+                yield number, dict(json.loads(re.sub(r",(\s*\})$", r"\1", line.rstrip(","))).items())
+            except (ValueError, AttributeError, RecursionError):
+                problems.append(f"{path}:{number}: expected one JSON object, got {line[:60]!r}")
+
+
+def _json_table(path: Path, lines: Sequence[str], problems: list[str]) -> Table | None:
+    records = list(_json_records(path, lines, problems))
+    keys = list(dict.fromkeys(key for _, record in records for key in record))[:MOST_COLUMNS]
     rows = [Row(number, [str(record.get(key) or "") for key in keys]) for number, record in records]
-    return Table(",", rows, keys, 0)
+    return Table(",", rows, keys, 0) if keys else None
+
+
+def is_json(lines: Sequence[str]) -> bool:
+    """Whether lines are JSON, after any comments."""
+    start = (line for line in lines[:20] if not line.lstrip().startswith(("#", "//", "```")))
+    return bool(re.match(r'\s*(\[\s*)?\{\s*"', "".join(start)))
 
 
 def is_prompt_list(lines: Sequence[str]) -> bool:
     """Whether lines are in Festival's form."""
-    filled = [line for line in lines if line.strip() and not line.lstrip().startswith((";", "#"))]
+    filled = [line for line in lines if line.strip() and not line.lstrip().startswith((";", "#", "```"))]
     return 2 * sum(bool(_PROMPT_START.match(line)) for line in filled) >= len(filled) > 0
 
 
@@ -84,9 +112,9 @@ def _listing(path: Path, recordings: Iterable[Route], problems: list[str]) -> tu
     if is_prompt_list(lines):
         found = _prompts(lines)
     else:
-        if not re.match(r'\s*\{\s*"', next(filter(str.strip, lines), "")):
+        if not is_json(lines):
             table = read_table(lines, is_recording)
-        elif table := _manifest(path, lines, problems):
+        elif table := _json_table(path, lines, problems):
             table.name = name_column(table.sample(), table.headings, is_recording)
         if table:
             try:
@@ -106,8 +134,9 @@ def _single(path: Path, route: Route) -> Transcript:
         place, _, cause = str(error).rpartition(": ")
         return Transcript(place, route, "", cause)
     words = text.split()
-    if len(_TIMED_LABEL.findall(text)) > 1 or (len(words) > 1 and all(map(is_full_context, words))):
-        return Transcript(str(path), route, "", "holds the labels of phones, not a transcript")
+    one_a_line = path.suffix.lower() == ".lab" and 2 < len(words) == len(text.strip().split("\n"))
+    if one_a_line or len(_TIMED_LABEL.findall(text)) > 1 or (words and all(map(is_full_context, words))):
+        return Transcript(str(path), route, "", _HOLDS_LABELS)
     return Transcript(str(path), route, text)
 
 
@@ -125,7 +154,10 @@ def _folder(folder: Path, recordings: Iterable[Route], problems: list[str]) -> l
             tag = len(ending) - len(path.suffix)
             route, choice = (*folders, name[: len(name) - tag]), (_ENDINGS.index(ending), path)
             best[route] = min(best.get(route, choice), choice)
-    return found + [_single(path, route) for route, (_, path) in sorted(best.items())]
+    found += [_single(path, route) for route, (_, path) in sorted(best.items())]
+    # Labels may lie in a folder of their own below the transcripts.
+    said = {each.route[-1] for each in found if each.problem != _HOLDS_LABELS}
+    return [each for each in found if each.problem != _HOLDS_LABELS or each.route[-1] not in said]
 
 
 def find_transcripts(
@@ -144,7 +176,7 @@ def find_transcripts(
     names = name_routes([each.route for each in found if each.route[-1]])
     entries: dict[str, Transcript] = {}
     for each in found:
-        name, each = names.get(each.route, ""), each._replace(text=" ".join(each.text.split()))
+        name, each = names.get(each.route, ""), each._replace(text=tidy(each.text))
         if not name or (each.problem and name in entries):
             problems.append(f"{each.place}: {each.problem or 'the recording has no name'}")
         elif name not in entries:
