@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from ldmtorch._files import atomic, check_format, read_json, read_text, write_text
@@ -53,3 +56,12 @@ def test_headers_that_cannot_be_used(tmp_path, text, message):
     write_text(tmp_path / "a", text)
     with pytest.raises(InputError, match=message):
         check_format(read_json(tmp_path / "a"), "voice", 2, tmp_path / "a")
+
+
+def test_what_speaking_needs_loads_nothing_heavy():
+    script = (
+        "import sys\n"
+        "from ldmtorch.speech import FrontEnd, QuestionSet, read_labels, read_prompts, vocode, write_audio\n"
+        "assert not {'torch', 'numba', 'scipy', 'lightning', 'pesq', 'safetensors'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

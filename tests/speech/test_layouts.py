@@ -149,3 +149,10 @@ def test_the_resampler_is_recorded_and_two_are_never_mixed(prepare, monkeypatch)
     second = made(sample_rate=16000)
     assert (first[0], second[0], first[1] != second[1]) == ("torchaudio", "soxr", True)
     assert "16000 Hz, resampled by soxr" in Corpus("out").summary()
+
+
+@pytest.mark.parametrize("mark", "@^")
+def test_transcripts_are_labelled_in_the_spelling_of_the_questions(prepare, monkeypatch, mark):
+    monkeypatch.setattr("ldmtorch.speech.Festival.labels", lambda self, text: Labels(("x-a+x/H:7=5@1=2|0",)))
+    prepare("wav/u1.wav", {"t": "u1|a", "q.hed": f"QS first {{*{mark}1=*}}"}, text="t", questions="q.hed")
+    assert Corpus("out")["u1"].answers.tolist() == [[1]]

@@ -28,6 +28,8 @@ on 3 Sept 2005, the 1st of May. | on the third of September two thousand five, t
 don\u00b4t, don`t, don\u2019t, don\u02bct | don't, don't, don't, don't
 \u22125°C, 1 km, 6'2" | -5 degrees Celsius, 1 kilometer, 6 foot 2
 2+2=4, 1\u202f000 | 2 plus 2 equals 4, 1,000
+1-2½ or 1/2-3/4 | 1 to two and a half or one half to three quarters
+at -$5, A$7/hour | at minus five dollars, seven Australian dollars per hour
 a **bold** word | a bold word
 at -5 or so | at -5 or so
 """

@@ -100,7 +100,7 @@ def build_corpus(
         if labels is not None:
             said = labels_said(labels, invalid)
         else:
-            said = text_said({} if text is None else text, recordings, festival, invalid)
+            said = text_said({} if text is None else text, recordings, festival, given, invalid)
         found = Utterances(said, audio, recordings, raw, find_feature_files(raw, invalid) if raw else {})
         sources, lists = _choose(found, file_list, validation, test, invalid)
         if not times:

@@ -5,25 +5,17 @@ import textwrap
 from collections.abc import Collection, Iterable
 from functools import cached_property
 
-import numpy as np
-
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.escapes import as_htk_writes
 from ldmtorch.speech._labels.labels import SILENCES, Labels, in_context
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._text.festival import Festival, paragraphs
 from ldmtorch.speech._text.phone_sets import in_phone_set, phone_set_of
+from ldmtorch.speech._text.spellings import asks_hts_spelling, in_hts_spelling
 
 # Labels count the words and phrases of their utterance, so a paragraph is best labelled a sentence at a time.
 _LONGEST = 300
 _SENTENCE_END = re.compile(r"(?<=[a-z0-9]{3}[.!?])\s+(?=\W?[A-Z])")
-
-# Where Merlin's labels have `/H:7=5@1=2`, the HTS demo's have `/H:7=5^1=2`.
-_PHRASE_MARK = re.compile(r"(/H:\w+=\w+)@")
-_PROBE = (
-    "pau^dh-ax+k=ae@2_1/A:0_0_0/B:0-0-2@1-1&1-7#1-4$1-3!0-1;0-1|ax/C:1+1+3/D:0_0/E:det+1@1+5&1+3#0+1"
-    "/F:content_1/G:0_0/H:7=5@1=2|L-L%/I:7=3/J:14+8-2"
-)
 
 
 class FrontEnd:
@@ -67,17 +59,12 @@ class FrontEnd:
         contexts: list[str] = []
         for piece in _utterances(text):
             contexts += in_phone_set(self._festival.labels(piece), phone_set, self._phones)
-        return Labels(tuple(map(_in_hts_spelling, contexts) if self._knows_hts_spelling else contexts))
+        labels = Labels(tuple(contexts))
+        return in_hts_spelling(labels) if self._knows_hts_spelling else labels
 
     @cached_property
     def _knows_hts_spelling(self) -> bool:
-        answers = self._questions.answer([_PROBE, _in_hts_spelling(_PROBE)])
-        merlin, hts = np.sum(answers != self._questions.no_answer, axis=1)
-        return bool(hts > merlin)
-
-
-def _in_hts_spelling(context: str) -> str:
-    return _PHRASE_MARK.sub(r"\1^", context)
+        return asks_hts_spelling(self._questions)
 
 
 def _utterances(text: str) -> list[str]:

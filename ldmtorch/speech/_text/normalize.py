@@ -55,6 +55,7 @@ _RULES += [
     ("[\u2010\u2011\u2212]", "-"),
     ("\u2044", "/"),
     ("[™®©]", ""),
+    ("ⁿ(?!ᵈ)", " to the power of n"),
     ("[₀-₉]+|[①-⑳]", lambda match: f" {unicodedata.normalize('NFKC', match[0])} "),
     ("(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9]{3}(?![0-9]))", ","),
     ("(?<=[0-9])º", "°"),
@@ -139,6 +140,7 @@ _CURRENCIES = {
     "₩": ("won", "won"),
     "¢": ("cent", "cents"),
 }
+_DOLLARS = {"US": "U.S.", "A": "Australian", "AU": "Australian", "C": "Canadian", "CA": "Canadian"}
 _SIGN = f"[{''.join(_CURRENCIES)}]"
 _SCALES = {
     "k": "thousand",
@@ -148,8 +150,14 @@ _SCALES = {
     "bn": "billion",
     "tn": "trillion",
 }
-_SCALE = r"(?i: ?(?:thousand|[mb]illion|trillion|[mbt]n)|[kmb])\b"
+_SCALE = r"(?i:[ -]?(?:thousand|[mb]illion|trillion|[mbt]n)|[kmb])\b"
 _PRICE = rf"[0-9]{{1,3}}(?:\.[0-9]{{3}}){{1,4}},[0-9]{{2}}|[0-9]{{1,15}},[0-9]{{2}}(?![0-9])|{_AMOUNT}"
+
+
+_RULES += [
+    (rf"(?<![\w)])-(?={_SIGN}[0-9])", "minus "),
+    (rf"({_SIGN}[0-9][0-9.,]{{0,20}})/(?=[a-z])", r"\1 per "),
+]
 
 
 def _price(digits: str, scale: str | None, sign: str, named: bool = True) -> str:
@@ -158,7 +166,7 @@ def _price(digits: str, scale: str | None, sign: str, named: bool = True) -> str
     one, several, *parts = _CURRENCIES[sign]
     whole, _, hundredths = digits.replace(",", "").partition(".")
     if scale or (hundredths and not (parts and len(hundredths) == 2)):
-        scale = (scale or "").strip().lower()
+        scale = (scale or "").strip(" -").lower()
         return " ".join(filter(None, [decimal(digits), _SCALES.get(scale, scale), several * named]))
     units, cents = int(whole or 0), int(hundredths or 0)
     if not cents:
@@ -177,9 +185,9 @@ def _sign_first(match: Match) -> str:
     said = _price(low, low_scale, sign, named=not high) + (
         f" to {_price(high, high_scale, sign)}" if high else ""
     )
-    if country == "US":
-        said = said.replace(" dollar", " U.S. dollar")
-    return f"{country} {said} " if country not in (None, "US") else f" {said} "
+    if sign == "$" and country in _DOLLARS:
+        return " " + said.replace(" dollar", f" {_DOLLARS[country]} dollar") + " "
+    return f"{country or ''} {said} "
 
 
 _RULES += [
@@ -194,6 +202,11 @@ _RULES += [
 
 
 # Fractions and ranges
+
+_RULES += [
+    (r"([0-9]/[0-9]{1,3})[-\u2013](?=[0-9])", r"\1 to "),
+    (r"(?<=[0-9])(?:[-\u2013](?=[0-9]{1,9} [0-9]{1,3}/[0-9])|\u2013(?=[0-9]{1,3}/[0-9]))", " to "),
+]
 
 
 @_rule(rf"{_START}(?:([0-9]{{1,9}})[ -])?([0-9]{{1,4}})/([0-9]{{1,4}})(?:th|rd)?s?(?![0-9/]|[.,:][0-9])")
