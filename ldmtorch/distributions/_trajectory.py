@@ -1,6 +1,7 @@
 """The trajectory model: a Gaussian over a sequence, defined through its deltas."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch import ops
-from ldmtorch._backend.checks import check_lengths, fill_padding, widest_dtype, working_dtype
+from ldmtorch._backend.checks import check_lengths, fill_padding, has_values, widest_dtype, working_dtype
 from ldmtorch._backend.scan import shift
 from ldmtorch._windows import Windows, check_trajectory
 from ldmtorch.distributions._arguments import is_complete
@@ -28,7 +29,8 @@ class Trajectory(SequenceDistribution):
         windows: W windows of odd length, one of them static. By default `[1]`, `[-0.5, 0, 0.5]`,
             `[1, -2, 1]`.
         lengths: `[B]`, or None if nothing is padded.
-        validate_args: Whether to check values.
+        validate_args: Whether to check values. It also warns if the static variances are so much larger than
+            the others (about 1e11 times) that fewer than five digits are left, and refuses if none is.
 
     >>> means = torch.zeros(1, 4, 3, 1)
     >>> means[:, 2:, 0] = 1
@@ -50,6 +52,8 @@ class Trajectory(SequenceDistribution):
         self._check_values("means", means, "finite")
         self._check_values("variances", variances, "positive or infinite")
         self.means, self.variances = means, variances
+        if self._validate_args and has_values(variances) and variances.numel():
+            self._check_conditioning()
 
     @property
     def mean(self) -> Tensor:
@@ -79,6 +83,22 @@ class Trajectory(SequenceDistribution):
     @property
     def _dtype(self) -> torch.dtype:
         return working_dtype(self.means, self.variances)
+
+    @torch.no_grad()
+    def _check_conditioning(self) -> None:
+        """Windows that are far surer than the static one drown it in rounding. Generate a constant to see."""
+        variances = self.variances[tuple(slice(None if step else 1) for step in self.variances.stride())]
+        least, most = torch.aminmax(variances)
+        if most < 1e9 * least:
+            return
+        level = least.new_tensor([[sum(window)] for window in self.windows], dtype=widest_dtype(least))
+        errors = ops.mlpg(level.expand_as(self.means), self.variances, self.windows, self.lengths) - 1
+        error = fill_padding(errors, self.lengths).abs().max().item()
+        cause = "the static window's variances are infinite, or too large beside those of the others"
+        if not error < 0.1:
+            raise ValueError(f"variances must fix the level of every sequence, got some that do not: {cause}")
+        if error > 1e-5:
+            warnings.warn(f"Results are off by about {error:.0e} of their size: {cause}.", RuntimeWarning, 3)
 
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
         if mask is None or is_complete(mask):

@@ -123,3 +123,19 @@ def test_bad_arguments_are_named(change, message):
     arguments = {"means": torch.ones(1, 4, 3, 2), "variances": torch.ones(1, 4, 3, 2)} | change
     with pytest.raises(ValueError, match=message):
         Trajectory(**arguments, validate_args=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_variances_that_drown_the_static_window_are_reported():
+    def build(static, scale=1.0):
+        variances = torch.tensor([[static], [static], [1.0]], dtype=torch.float64).repeat(1, 500, 1, 2)
+        return Trajectory(
+            torch.zeros_like(variances), variances * torch.tensor([scale, 1]), validate_args=True
+        )
+
+    assert build(1e8, scale=1e-18).mean.eq(0).all()
+    with pytest.warns(RuntimeWarning, match="off by about"):
+        build(1e13)
+    for static in (1e20, torch.inf):
+        with pytest.raises(ValueError, match="variances must fix the level"):
+            build(static)

@@ -1,3 +1,6 @@
+import decimal
+
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -104,3 +107,40 @@ def test_shortcuts_and_wide_frames_agree_with_the_scans(features, order, frames)
     torch.testing.assert_close(with_gradients(run()), wanted)
     with torch.no_grad():
         torch.testing.assert_close(run(), wanted[0])
+
+
+@both_paths
+@pytest.mark.parametrize("poles", [[0.999] * 3, [-1] * 3, [0.99, 0.99, 0.99, 0.99, 0.2], [0.95] * 6], ids=str)
+def test_clustered_poles_keep_their_accuracy(path, poles):
+    frames, taps = 8000, -np.poly(poles)[1:]
+    with decimal.localcontext(prec=50):
+        exact, response = list(map(decimal.Decimal, taps)), [decimal.Decimal(1)]
+        for _ in range(frames - 1):
+            response.append(
+                sum(tap * value for tap, value in zip(exact, response[: -len(taps) - 1 : -1], strict=False))
+            )
+        wanted = float(sum(response)), float(sum(value * value for value in response))
+    ones = torch.ones(1, frames, 2, dtype=torch.float64)
+    a = torch.stack([torch.tensor(taps), 0.1 * torch.tensor(taps).sign()]).expand(1, frames, 2, -1)
+    with path():
+        found = ops.linear_recursion(a, ones)[0, -1, 0], ops.recursion_covariance(a, ones)[0, -1, 0, 0]
+    assert [value.item() for value in found] == pytest.approx(wanted, rel=1e-6)
+
+
+@both_paths
+def test_clustered_poles_match_dense_algebra(path):
+    def batched(a, x, q, initial, spread):
+        with path():
+            y = ops.linear_recursion(a, x, LENGTHS, initial=initial)
+            return {"y": y, "lags": ops.recursion_covariance(a, q, LENGTHS, initial_variance=spread)}
+
+    def dense(b, a, x, q, initial, spread):
+        mean, covariance = oracle.state_prior(a, x, q, initial, spread)
+        frames = 3 + torch.arange(len(x))[:, None]
+        lags = covariance.reshape(-1, 3, 3 + len(x), 3)[frames, :, frames - torch.arange(4)]
+        return {"y": mean.reshape(-1, 3)[3:], "lags": torch.einsum("tkii->tik", lags)}
+
+    a = normal(B, T, 3, 3, scale=0.4)
+    a[:, :2, 0], a[:, 2, 1] = torch.tensor([3, -3, 1]), torch.tensor([-3, -3, -1])
+    framed = {"a": a, "x": normal(B, T, 3), "q": positive(B, T, 3)}
+    assert_agrees(batched, dense, framed, {"initial": normal(B, 3, 3), "spread": positive(B, 3, 3)})

@@ -23,13 +23,14 @@ from ldmtorch._backend.checks import (
     check_lengths,
     check_tensor,
     fill_padding,
+    no_autocast,
     widest_dtype,
     working_dtype,
 )
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.jit import as_array, run_parallel
 from ldmtorch._backend.options import describe
-from ldmtorch.ops._recursion import conditioning_kernel
+from ldmtorch.ops._recursion import conditioning_kernel, differences
 from ldmtorch.ops._recursion.linear import linear_recursion
 
 
@@ -88,7 +89,8 @@ def condition_recursion(
     mask = fill_padding(mask, lengths, False)
     y = torch.where(mask, y, 0.0).to(wide)
 
-    row = (_future_precision if is_compiled(a) else _plain)(a, q, mask)
+    is_easy = is_compiled(a) and not differences.is_needed(a.masked_fill(mask[..., None], 0.0), None)
+    row = (_future_precision if is_easy else _plain)(a, q, mask)
     j, p = row[..., :1], pad(row[..., 1:], (0, 1))
     observed, c, q, y = mask[..., None], c[..., None], q[..., None], y[..., None]
     g = torch.where(observed, 0.0, 1 / (1 + q * j))
@@ -108,15 +110,27 @@ def _ahead(lags: Tensor) -> Tensor:
 
 
 def _plain(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
-    """A scan from the last frame. An element is a stretch's transition, noise covariance and precision J."""
-    order, observed = a.shape[3], mask[..., None, None]
-    top, variance = a[..., None, :], q[..., None, None]
-    elements = (
-        scan.companion(torch.where(observed, 0.0, top)),
-        pad(torch.where(observed, 0.0, variance), (0, order - 1) * 2),
-        torch.where(observed, top.mT * top / torch.where(observed, variance, 1.0), 0.0),
-    )
-    identity, product = torch.eye(order, dtype=a.dtype, device=a.device), scan.product
+    """The first row of J, by a scan."""
+    order, observed = a.shape[3], mask[..., None]
+    hidden_a, hidden_q = a.masked_fill(observed, 0.0), q.masked_fill(mask, 0.0)[..., None, None]
+    seen = torch.where(observed, a * q.where(mask, 1.0).rsqrt()[..., None], 0.0)
+    if not differences.applies_to(a):
+        noise = pad(hidden_q, (0, order - 1) * 2)
+        return _scan(scan.companion(hidden_a[..., None, :]), noise, seen[..., None, :])[..., 0, :].contiguous()
+    system = differences.first_order(hidden_a, check_lengths(None, a))
+    encode, decode = system.encode[:, None], system.decode[:, None]
+    noise, seen = pad(differences.folded(hidden_q), (order - 1, 0) * 2), differences.folded(seen)[..., None, :]
+    with no_autocast(a):
+        row = encode[..., :1].mT @ _scan(system.transition, noise, seen @ decode) @ encode
+    return differences.unfolded(row[:, :, 0], a)
+
+
+def _scan(transition: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
+    """J, from each frame's transition and noise covariance, and the row of the state that it shows.
+
+    An element is a stretch's transition, its noise covariance and its J. Time runs from the last frame.
+    """
+    identity, product = torch.eye(noise.shape[-1], dtype=noise.dtype, device=noise.device), scan.product
 
     def combine(later: scan.Element, earlier: scan.Element) -> scan.Element:
         shrink = scan.invert(identity + product(earlier[1], later[2]))[0]
@@ -127,8 +141,8 @@ def _plain(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
             product(product(earlier[0].mT, product(later[2], shrink)), earlier[0]) + earlier[2],
         )
 
-    precision = scan.scan(combine, tuple(part.flip(1) for part in elements))[2]
-    return scan.shift(precision[..., 0, :].flip(1), -1).contiguous()
+    elements = transition.flip(1), noise.flip(1), (seen.mT * seen).flip(1)
+    return scan.shift(scan.scan(combine, elements)[2].flip(1), -1)
 
 
 def _work(a: Tensor, cost: int) -> np.ndarray:

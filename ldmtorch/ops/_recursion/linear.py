@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend import scan
 from ldmtorch._backend.checks import check_lengths, check_tensor, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.lanes import lane_work
-from ldmtorch.ops._recursion import full_kernel, kernel
+from ldmtorch.ops._recursion import differences, full_kernel, kernel
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
 
 _RELATIVE_COSTS = {"recursion": 1, "recursion_gradient": 3, "covariance": 4, "covariance_gradient": 10}
@@ -52,7 +51,7 @@ def linear_recursion(
     arguments = _prepare(coefficients, inputs, "initial", initial, lengths, full)
     if coefficients.shape[-1] == 0:
         arguments = _with_one_lag(*arguments)
-    return (_linear_recursion if is_compiled(inputs) else scan.recursion)(*arguments)
+    return (_linear_recursion if is_compiled(inputs) else differences.recursion)(*arguments)
 
 
 def recursion_covariance(
@@ -83,7 +82,11 @@ def recursion_covariance(
     order = coefficients.shape[-1]
     if order == 0:
         arguments = _with_one_lag(*arguments)
-    return (_recursion_covariance if is_compiled(variance) else scan.covariance)(*arguments)[..., : order + 1]
+    if not is_compiled(variance):
+        return differences.covariance(*arguments)[..., : order + 1]
+    if differences.is_needed(arguments[0], arguments[3]):
+        return differences.covariance(*arguments, _recursion_covariance)
+    return _recursion_covariance(*arguments)[..., : order + 1]
 
 
 def _is_brief(coefficients: Tensor, inputs: Tensor, initial: Tensor) -> bool:
@@ -177,5 +180,5 @@ def _recursion_covariance_gradient(
     return _gradients("covariance_gradient", grad, coefficients, variance, initial, lengths)
 
 
-set_gradient(_linear_recursion, _linear_recursion_gradient, scan.recursion)
-set_gradient(_recursion_covariance, _recursion_covariance_gradient, scan.covariance)
+set_gradient(_linear_recursion, _linear_recursion_gradient, differences.recursion)
+set_gradient(_recursion_covariance, _recursion_covariance_gradient, differences.covariance)
