@@ -19,6 +19,7 @@ from ldmtorch._backend.checks import (
 from ldmtorch.distributions._arguments import is_complete
 from ldmtorch.distributions._base import SequenceDistribution
 from ldmtorch.distributions._chain import Chain
+from ldmtorch.distributions._one_frame import OneFrame
 from ldmtorch.distributions._state import SequenceState, last_frames, repeat_batch
 
 
@@ -107,7 +108,7 @@ class Autoregressive(SequenceDistribution):
     def variance(self) -> Tensor:
         """`[B, T, D]`: the marginal variance."""
         if self._is_uncertain:
-            return self._chain().variance.to(self._dtype)
+            return (self._one_frame() or self._chain()).variance.to(self._dtype)
         return self._variance().to(self._dtype)
 
     def frame_log_prob(self, y: Tensor) -> Tensor:
@@ -151,7 +152,9 @@ class Autoregressive(SequenceDistribution):
 
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
         if mask is not None and not is_complete(mask):
-            return self._chain().log_likelihood(y, mask).to(torch.promote_types(self._dtype, y.dtype))
+            frame = self._one_frame()
+            density = frame.log_prob(y, mask) if frame else self._chain().log_likelihood(y, mask)
+            return density.to(torch.promote_types(self._dtype, y.dtype))
         frames = self._frames(y)
         if has_values(frames) and frames.shape[1] == 1:
             return frames[:, 0]
@@ -159,7 +162,10 @@ class Autoregressive(SequenceDistribution):
 
     def _frames(self, y: Tensor) -> Tensor:
         y = y.to(torch.promote_types(self._dtype, y.dtype))
-        return self._chain().frame_log_prob(y).to(y.dtype) if self._is_uncertain else self._frame_log_prob(y)
+        if not self._is_uncertain:
+            return self._frame_log_prob(y)
+        frame = self._one_frame()
+        return (frame.log_prob(y, None)[:, None] if frame else self._chain().frame_log_prob(y)).to(y.dtype)
 
     def _posterior(self, y: Tensor, mask: Tensor) -> Chain:
         return self._chain().given(y, mask)
@@ -168,11 +174,13 @@ class Autoregressive(SequenceDistribution):
         order, before = self.coefficients.shape[-1], None if self.state is None else self.state.mean
         if order == 0 or (is_complete(mask) and not self._is_uncertain):
             return SequenceState(self._model, last_frames(y, self.lengths, before, order))
-        chain = self._chain()
-        if not chain.skipped:
-            chain = chain.after(y.new_zeros(y.shape[0], order, y.shape[2]), None)
         mask = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
-        mean, covariance = chain.given(y, mask).last_frames()
+        if frame := self._one_frame():
+            mean, covariance = frame.last_frames(y, mask)
+        else:
+            chain = self._chain()
+            chain = chain if chain.skipped else chain.after(y.new_zeros(y.shape[0], order, y.shape[2]), None)
+            mean, covariance = chain.given(y, mask).last_frames()
         # Once the last K frames have been seen, the frames that follow can take the quick way again.
         is_certain = covariance.is_cpu and has_values(covariance) and not covariance.any()
         return SequenceState(self._model, mean, None if is_certain else covariance)
@@ -185,6 +193,14 @@ class Autoregressive(SequenceDistribution):
     def _chain(self) -> Chain:
         chain = self._fresh_chain()
         return chain if self.state is None else chain.after(self.state.mean, self.state.covariance)
+
+    def _one_frame(self) -> OneFrame | None:
+        """The quick way through a single frame that follows a state, if this is one."""
+        if self.state is None or self.lengths is not None or self._coupled or not has_values(self.bias):
+            return None
+        if self.bias.shape[1] != 1 or self.coefficients.shape[-1] == 0:
+            return None
+        return OneFrame(self.coefficients, self.bias, self.conditional_variance, self.state)
 
     def _run(self, inputs: Tensor, count: int = 1) -> Tensor:
         parts = self.coefficients, self.lengths, self._history(inputs.dtype)

@@ -219,11 +219,6 @@ class SequenceDistribution(Distribution):
             self._check_values("y", observed.movedim((-3, -2), (0, 1)), "finite")
         return y, mask
 
-    def _fold(self, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, int]:
-        """Check `y` `[..., B, T, D]`, and return it as `[samples * B, T, D]` with the number of samples."""
-        y = self._checked(y, mask, samples=True)[0]
-        return y.flatten(0, -3), math.prod(y.shape[:-3])
-
     def _inside(self, mask: Tensor) -> Tensor:
         """The mask `[B, T, D]`, False in the padding. One of whole frames keeps its stride of 0."""
         if self.lengths is None:

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from ldmtorch import ops
 from ldmtorch._backend.checks import check_lengths, fill_padding, no_autocast, widest_dtype
+from ldmtorch._backend.covariance import deviation
 from ldmtorch._backend.scan import shift
 from ldmtorch.distributions._state import repeat_batch
 
@@ -92,8 +93,7 @@ class Chain:
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """`[*sample_shape, B, T, D]`."""
-        count, certain = math.prod(sample_shape), self.noise <= 0
-        scale = self.noise.masked_fill(certain, 1.0).sqrt().masked_fill(certain, 0.0)
+        count, scale = math.prod(sample_shape), deviation(self.noise)
         inputs = self.bias + scale * torch.randn(count, *scale.shape, dtype=scale.dtype, device=scale.device)
         lengths = repeat_batch(self._ends, count)
         steps = ops.linear_recursion(repeat_batch(self.coefficients, count), inputs.flatten(0, 1), lengths)

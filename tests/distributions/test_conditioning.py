@@ -116,7 +116,7 @@ def test_any_scale_offset_and_conditioning(path, model, seed):
     torch.manual_seed(seed)
     frames, features = 12, model.features
     scale = 10.0 ** torch.tensor([[-9, 9], [9, 9], [-9, -9], [3, -6], [0, 7], [-4, 1]][seed]).double()
-    offset = scale * normal(features, scale=1e3)
+    offset = scale * normal(features, scale=1e4)
     plain = {name: value.requires_grad_() for name, value in model.parameters(1, frames).items()}
     spread, y, mask = (
         10 ** (4 * torch.rand(1, frames, 1, 1).double() - 2),
@@ -129,7 +129,8 @@ def test_any_scale_offset_and_conditioning(path, model, seed):
         moved = {"means": means, "variances": unit["variances"] * scale**2}
     else:
         full = model.kind == "full"
-        unit = plain | {"q": plain["q"] * (spread if full else spread[..., 0])}
+        # The dense oracle would lose its own digits on filters that grow.
+        unit = plain | {"a": 0.6 * plain["a"], "q": plain["q"] * (spread if full else spread[..., 0])}
         a = unit["a"] * (scale[:, None] / scale)[..., None] if full else unit["a"]
         reached = a * (torch.arange(model.order) < torch.arange(frames)[:, None]).reshape(
             frames, *[1] * (a.ndim - 3), -1
@@ -167,16 +168,21 @@ def test_a_long_forecast_is_the_recursion_itself(path, taps):
 
 
 @both_paths
-def test_a_long_gap_in_a_twice_integrated_walk(path):
-    """The dense oracle is done in 50 digits, on the four frames that are seen."""
-    frames, seen, values = 3000, [0, 1, 2998, 2999], [0.3, -0.2, 9e4, 9.001e4]
+@pytest.mark.parametrize("taps", [[2.0, -1.0], [3.0, -3.0, 1.0]], ids=len)
+def test_a_long_gap_in_an_integrated_walk(path, taps):
+    """The dense oracle is done in 50 digits, on the five frames that are seen."""
+    frames, seen, values = 3000, [0, 1, 2997, 2998, 2999], [0.3, -0.2, 9e4, 9.001e4, 9.0021e4]
+    response = [math.comb(t + len(taps) - 1, t) for t in range(frames)]
     ones, y = torch.ones(1, frames, 1, dtype=torch.float64), torch.full((1, frames, 1), math.nan).double()
     y[0, seen, 0] = torch.tensor(values, dtype=torch.float64)
-    dist = Autoregressive(torch.tensor([2.0, -1.0]).double().expand(1, frames, 1, 2), 0 * ones, ones)
+    dist = Autoregressive(torch.tensor(taps).double().expand(1, frames, 1, -1), 0 * ones, ones)
 
     def between(rows, columns):
         return mpmath.matrix(
-            [[sum((s - i + 1) * (t - i + 1) for i in range(min(s, t) + 1)) for t in columns] for s in rows]
+            [
+                [sum(response[s - i] * response[t - i] for i in range(min(s, t) + 1)) for t in columns]
+                for s in rows
+            ]
         )
 
     with mpmath.workdps(50), path():
@@ -204,6 +210,7 @@ def test_float32_keeps_its_accuracy_over_many_frames():
     assert_close(found.log_prob(y), wanted.log_prob(y.double()).float())
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_forward_mode():
     model = Model("diagonal", 1, 2)
     inputs = [value.requires_grad_() for value in model.parameters(1, 5).values()]

@@ -144,6 +144,7 @@ class NoFloat64(torch.overrides.TorchFunctionMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["diagonal", "full", "trajectory", "carried on"])
 def test_a_device_without_float64_gets_none_and_is_never_read(kind, monkeypatch):
     monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"meta"})

@@ -49,7 +49,7 @@ def test_chunks_give_the_likelihood_and_gradients_of_the_whole(model, masked, le
 @both_paths
 @pytest.mark.parametrize("model", MODELS[:2], ids=str)
 @pytest.mark.parametrize("masked", [False, True], ids=["complete", "masked"])
-@pytest.mark.parametrize("cut", [1, 4, 6])
+@pytest.mark.parametrize("cut", [1, 6, pytest.param(4, marks=pytest.mark.slow)])
 def test_what_follows_a_state_is_the_dense_conditional(path, model, masked, cut):
     parameters, y = model.parameters(1), normal(1, T, 2)
     mask = model.mask(1) if masked else torch.ones(1, T, 2, dtype=torch.bool)
