@@ -116,10 +116,15 @@ def _plain(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
     seen = torch.where(observed, a * q.where(mask, 1.0).rsqrt()[..., None], 0.0)
     if not differences.applies_to(a):
         noise = pad(hidden_q, (0, order - 1) * 2)
-        return _scan(scan.companion(hidden_a[..., None, :]), noise, seen[..., None, :])[..., 0, :].contiguous()
+        return _scan(scan.companion(hidden_a[..., None, :]), noise, seen[..., None, :])[
+            ..., 0, :
+        ].contiguous()
     system = differences.first_order(hidden_a, check_lengths(None, a))
     encode, decode = system.encode[:, None], system.decode[:, None]
-    noise, seen = pad(differences.folded(hidden_q), (order - 1, 0) * 2), differences.folded(seen)[..., None, :]
+    noise, seen = (
+        pad(differences.folded(hidden_q), (order - 1, 0) * 2),
+        differences.folded(seen)[..., None, :],
+    )
     with no_autocast(a):
         row = encode[..., :1].mT @ _scan(system.transition, noise, seen @ decode) @ encode
     return differences.unfolded(row[:, :, 0], a)
