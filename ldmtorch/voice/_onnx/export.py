@@ -22,7 +22,8 @@ from ldmtorch.voice._onnx import file
 from ldmtorch.voice._onnx.graph import Graph
 from ldmtorch.voice._onnx.runtime import first_line, open_session
 from ldmtorch.voice._onnx.weights import store_as_int8, strip_notes
-from ldmtorch.voice._voice import Voice, open_voice
+from ldmtorch.voice._open import open_voice
+from ldmtorch.voice._voice import Voice
 
 _OPSET = 20
 _TRACED_PHONES, _CHECKED_PHONES = 11, (1, 29)
