@@ -33,6 +33,12 @@ def _fading(phi: float, variance: Tensor) -> _Channel:
     return _Channel(variance.new_tensor([phi, 0.0]), variance * (1 - phi**2))
 
 
+def _has_own_channels(stream: LinearDynamical) -> bool:
+    """Whether each feature is one hidden channel, independent of the others."""
+    diagonal = stream.state_variance is not None and stream.noise_variance is not None
+    return diagonal and stream.loading is None and stream.transition == "diagonal"
+
+
 class PitchModel:
     """What a model predicts for the log F0 of one utterance, which is feature number `column`."""
 
@@ -49,18 +55,19 @@ class PitchModel:
         self._variance = (variance[voiced] if voiced.any() else variance).median().clamp(0.01, 1)
 
     def recorded(self) -> LinearDynamical:
-        """The distribution `[1, T, 1]` of a recording's contour. An LDM layer is itself the fast channel."""
-        stream, slow = self._stream, _fading(0.98, 0.6 * self._variance)
-        if not (
-            isinstance(stream, LinearDynamical) and stream.loading is None and stream.transition == "diagonal"
-        ):
+        """The distribution `[1, T, 1]` of a recording's contour. An LDM layer is itself the fast channel.
+
+        The layer's variances had to explain the slow movements too, so they shrink. The shares give 90%
+        intervals that hold about 90% of a held-out recording's hidden frames.
+        """
+        stream, column, slow = self._stream, self._column, _fading(0.98, self._variance)
+        if not (isinstance(stream, LinearDynamical) and _has_own_channels(stream)):
             return self._sum([_damped(0.7, 0.6 * self._variance), slow], 0.05 * self._variance)
-        coefficients = stream.coefficients[0, :, self._column].double()
+        coefficients = stream.coefficients[0, :, column].double()
         coefficients = torch.nn.functional.pad(coefficients, (0, 2 - coefficients.shape[1]))
-        fast = _Channel(coefficients, 0.6 * stream.state_variance[0, :, self._column].double())
-        return self._sum(
-            [fast, slow], stream.noise_variance.expand_as(stream.mean)[0, :, self._column].double()
-        )
+        fast = _Channel(coefficients, 0.35 * stream.state_variance[0, :, column].double())
+        noise = stream.noise_variance.expand_as(stream.mean)[0, :, column].double()
+        return self._sum([fast, slow], 0.5 * noise)
 
     def intonation(self, pins: Tensor) -> LinearDynamical:
         """The distribution `[1, T, 1]` of smooth contours, which edits use. `pins` are as in `edit_contour`.

@@ -27,6 +27,8 @@ from ldmtorch.voice._onnx.runtime import ExportedVoice
 from ldmtorch.voice._speaker import Speaker
 
 _SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
+_PCM = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32")
+_NAMES_SHOWN = 5
 _WRITTEN = ".synthesized.json"
 
 
@@ -92,8 +94,13 @@ def synthesize(
         write_audio(written[-1], wave, voice.sample_rate)
         if write_features:
             write_merlin_features(Path(out) / name, generated)
-    InputError.raise_any(f"{', '.join(names)}: {cause}" for cause, names in problems.items())
+    InputError.raise_any(f"{_listed(names)}: {cause}" for cause, names in problems.items())
     return written
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
 
 def _open(path: StrPath, classes: Sequence[Any]) -> Speaker:
@@ -122,14 +129,17 @@ def _repair(
     name = next(iter(utterances)) if len(utterances) == 1 else file_name(recording)
     if name not in utterances:
         raise InputError(f"{recording}: none of the {len(utterances)} labelled utterances has its name")
-    read_audio(recording)  # refuses what is not audio, or is too long
-    wave, rate = soundfile.read(recording)
+    wave, rate = read_audio(recording)
+    subtype = soundfile.info(recording).subtype
+    if subtype in (*_PCM, "FLOAT", "DOUBLE"):
+        # The samples as they are stored, in every channel. A compressed file has none to keep.
+        stored = soundfile.read(recording)[0]
+        wave = stored if len(stored) == len(wave) else wave
     try:
         repaired = voice.fill(wave, utterances[name], spans, sample_rate=rate, **options)
     except InputError as error:
         raise InputError(f"{recording}: {error}") from None
-    subtype = soundfile.info(recording).subtype
-    if subtype in ("PCM_16", "PCM_24", "PCM_32"):
+    if subtype in _PCM:
         repaired = (repaired * 2**31).clip(-(2**31), 2**31 - 1).astype(np.int32)
     elif subtype != "DOUBLE":
         subtype = "FLOAT"
