@@ -1,7 +1,6 @@
 """The flags of `fit`, and what is printed afterwards."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from ldmtorch._config_files import shipped_configs
@@ -10,10 +9,11 @@ from ldmtorch.errors import InputError
 
 def _fit_flags(parser: argparse.ArgumentParser) -> None:
     """Train a system on a corpus."""
-    parser.usage = "%(prog)s --config NAME_OR_FILE --data.root CORPUS --out RUN [LightningCLI overrides]"
+    parser.usage = "%(prog)s --config NAME_OR_FILE --data.root CORPUS --out RUN [options]"
     parser.epilog = (
         "Any other option goes to LightningCLI: --trainer.max_epochs 5, --seed_everything 1, "
-        "--model.learning_rate 1e-3, --trainer.devices 2. Add --print_config to see them all."
+        "--model.learning_rate 1e-3, --trainer.devices 2, --optimizer SGD, --ckpt_path FILE. "
+        "Add --print_config to see them all."
     )
     parser.add_argument(
         "--config",
@@ -27,16 +27,24 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="RUN", help="folder for the checkpoints and the voice")
     parser.add_argument("--resume", action="store_true", default=False, help="carry on the run in RUN")
     parser.add_argument("--overwrite", action="store_true", default=False, help="replace the run in RUN")
+    parser.add_argument(
+        "--init-from",
+        metavar="RUN_OR_VOICE",
+        help="adapt this trained voice to the corpus; --config is then optional",
+    )
+    parser.add_argument(
+        "--freeze",
+        metavar="PART",
+        nargs="+",
+        action="extend",
+        help="parts of that voice that stay as they are, such as phone_network or durations",
+    )
 
 
 def fit(arguments: list[str], corpus: str | None = None, out: str | None = None, **options: Any) -> None:
-    printing = any(argument.startswith("--print_config") for argument in arguments)
-    if not printing:
-        given = {"--out": out}
-        if not (options["resume"] and out and (Path(out) / "config.yaml").is_file()):
-            given["--config"] = options["configs"]
-        InputError.raise_any(f"fit needs {flag}" for flag, value in given.items() if not value)
-    from ldmtorch.training._fit import fit_arguments
+    if not (out or any(argument.startswith("--print_config") for argument in arguments)):
+        raise InputError("fit needs --out")
+    from ldmtorch.training._fit.command import fit_arguments
 
     arguments = [f"--data.root={corpus}", *arguments] if corpus else arguments
     if voice := fit_arguments(arguments=arguments, out=out or "", **options):

@@ -1,5 +1,6 @@
 """Length-bucketed batches, read lazily from a prepared corpus."""
 
+import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -70,7 +71,7 @@ class CorpusDataModule(LightningDataModule):
         batch_frames: frames in a batch, roughly.
         min_batches: batches shrink until an epoch has this many, so that one config suits small corpora too.
         max_utterances: train on only the first so many training utterances.
-        num_workers: processes that read batches; 0 reads them in the training process.
+        num_workers: processes that read batches all through the run; with 0, the training process does.
     """
 
     def __init__(
@@ -82,10 +83,14 @@ class CorpusDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
+        root = os.fspath(root)  # A checkpoint holds plain values only.
+        self.save_hyperparameters()
         sizes = {"batch_frames": batch_frames, "min_batches": min_batches, "max_utterances": max_utterances}
         for name, size in sizes.items():
             if size is not None and size < 1:
                 raise ValueError(f"data.{name} must be positive, got {size}")
+        if num_workers < 0:
+            raise ValueError(f"data.num_workers cannot be negative, got {num_workers}")
         self.root, self.batch_frames, self.min_batches = root, batch_frames, min_batches
         self.max_utterances, self.num_workers = max_utterances, num_workers
         self.seed = 0
@@ -99,7 +104,8 @@ class CorpusDataModule(LightningDataModule):
         trainer: Any = self.trainer
         lengths = [self.corpus.num_frames(name) for name in names]
         frames = min(self.batch_frames, sum(lengths) // self.min_batches) if training else self.batch_frames
-        seed = self.seed if training else None
+        # `overfit_batches` wants the same batches in every epoch.
+        seed = self.seed if training and not trainer.overfit_batches else None
         batches = LengthBuckets(names, lengths, frames, seed, trainer.global_rank, trainer.world_size)
         batches.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
         corpus: Any = self.corpus
@@ -111,6 +117,7 @@ class CorpusDataModule(LightningDataModule):
             batch_sampler=batches,
             collate_fn=collate,
             num_workers=self.num_workers,
+            persistent_workers=self.num_workers > 0,
             generator=torch.Generator(),
         )
 

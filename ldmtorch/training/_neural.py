@@ -1,21 +1,25 @@
 """Gradient training of a network under an output layer, with its duration network."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ldmtorch._backend.checks import frame_mask
+from ldmtorch.distributions import SequenceDistribution
 from ldmtorch.errors import InputError
-from ldmtorch.models import Inputs, NeuralModel, import_classes
+from ldmtorch.models import Inputs, NeuralModel, Prediction, import_classes
 from ldmtorch.nn import Regression
 from ldmtorch.speech import Corpus, Utterance
-from ldmtorch.speech._metrics.distances import _MERLIN_DB
+from ldmtorch.training._adaptation import some_utterances, take_weights
+from ldmtorch.training._scores import ValidationScores, speech_mask
 from ldmtorch.training._system import System
+from ldmtorch.voice import Voice
 
 _STATISTICS_UTTERANCES = 200
 _CALIBRATION_UTTERANCES = 25
@@ -24,19 +28,34 @@ _DURATION_WEIGHT = 0.1
 # Mel-cepstra hardly vary in some directions. This much noise, in z-scored units, keeps a learned correlation
 # from trusting those directions so far that one unusual frame ruins the likelihood.
 _DITHER = 0.05
+_NO_END = "trainer.max_epochs must be set: the learning rate decays over the whole run"
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
+    """`B` utterances of up to `T` frames, padded with zeros, as a `NeuralSystem` trains on them.
+
+    Attributes:
+        inputs: what the model reads.
+        features: `[B, T, D + 1]` in the vocoder's units: mel-cepstra, log F0, aperiodicity, voicing.
+        speech: bool `[B, T]`, false in the padding and in the silence at either end.
+    """
+
     inputs: Inputs
-    features: Tensor  # [B, T, D + 1] in their own units, voicing last
-    speech: Tensor  # [B, T], false in edge silence and padding
+    features: Tensor
+    speech: Tensor
+
+    @property
+    def lengths(self) -> Tensor:
+        """The frames of each utterance, `[B]`."""
+        return self.inputs.lengths("frame")
 
 
 class NeuralSystem(System):
     """Trains a `NeuralModel` with AdamW, a short warm-up and a linear decay to zero.
 
     A network or layer is given as `{class_path: ..., init_args: {...}}`, without its sizes. The loss is the
-    sum of the terms below, each a mean over frames and multiplied by its weight.
+    sum of the terms below, each a mean over frames and multiplied by its weight. Override `loss` to
+    change it.
 
     Args:
         layer: the output layer.
@@ -57,6 +76,15 @@ class NeuralSystem(System):
 
     model: NeuralModel
     monitor = "validation_mcd"
+    _parts: ClassVar = {
+        "phone_network": ("networks.phone",),
+        "segment_network": ("networks.segment",),
+        "frame_network": ("networks.frame",),
+        "layer": ("layers.0", "unmixing"),
+        "source_layer": ("layers.1",),
+        "voicing": ("voicing",),
+        "durations": ("durations",),
+    }
 
     def __init__(
         self,
@@ -99,6 +127,12 @@ class NeuralSystem(System):
         self.source_weight, self.target_weight = source_weight, target_weight
         self.voicing_weight = voicing_weight
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self._train_sums = torch.zeros(2)  # the loss and the steps of this epoch
+
+    @staticmethod
+    def _options_of(model: NeuralModel) -> dict[str, Any]:
+        """The arguments that build a model like this one."""
+        return {name: value for name, value in model.config().items() if not name.startswith("num_")}
 
     def build_model(self, corpus: Corpus) -> NeuralModel:
         statistics = corpus.statistics
@@ -111,35 +145,54 @@ class NeuralSystem(System):
         model.answer_min.copy_(torch.tensor(statistics.answer_min))
         model.answer_range.copy_(torch.where(spread > 0, spread, 1))
         for stream, layer in enumerate(model.layers):
-            if isinstance(layer, Regression):
-                layer.fit_targets(
-                    _targets(model, _matrix(u))[stream]
-                    for u in _some_utterances(corpus, _STATISTICS_UTTERANCES)
-                )
+            if _has_global_variances(layer):
+                utterances = some_utterances(corpus, _STATISTICS_UTTERANCES)
+                layer.fit_targets(_targets(model, _matrix(u))[stream] for u in utterances)
             elif self.target_weight:
                 raise InputError(f"target_weight needs a Regression layer, got {type(layer).__name__}")
         return model
 
+    def adapt_model(self, voice: Voice, corpus: Corpus) -> NeuralModel:
+        if voice.model.num_states != corpus.num_states:
+            raise InputError(
+                f"it has {voice.model.num_states} sub-phones in a phone, and {corpus.root} has "
+                f"{corpus.num_states}; prepare the corpus with as many"
+            )
+        model, weights = self.build_model(corpus), voice.model.state_dict()
+        known, own = len(voice.questions), model.state_dict()
+        if added := len(corpus.questions) - known:
+            # The questions about new phones start with no weight, so that the voice is unchanged.
+            for name in ("answer_min", "answer_range"):
+                weights[name] = torch.cat([weights[name], own[name][known:]])
+            for name, weight in weights.items():
+                if weight.ndim > 1 and name in own and own[name].shape[1] == weight.shape[1] + added:
+                    zeros = torch.zeros_like(own[name][:, :added])
+                    weights[name] = torch.cat([weight[:, :known], zeros, weight[:, known:]], dim=1)
+        take_weights(model, voice.model, weights)
+        return model
+
     @torch.no_grad()
     def _fit_variances(self) -> None:
-        """Give `Regression` layers the variances of their errors on some training utterances."""
+        """Give layers with global variances those of their errors on some training utterances."""
         model = self.model
-        if not any(isinstance(layer, Regression) for layer in model.layers):
+        if not any(map(_has_global_variances, model.layers)):
             return
         errors, training = [], model.training
         model.eval()
-        for utterance in _some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
+        for utterance in some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
             batch = move_data_to_device(self.collate([utterance]), model.feature_std.device)
-            streams = zip(model(batch.inputs)[0], _targets(model, batch.features), strict=True)
+            inputs = batch.inputs._replace(answers=batch.inputs.answers.to(model.feature_std.dtype))
+            streams = zip(model(inputs)[0], _targets(model, batch.features), strict=True)
             pairs = (distribution.independent(target) for distribution, target in streams)
             errors.append([(y - stream.mean)[0] for stream, y in pairs])
         model.train(training)
         for layer, residuals in zip(model.layers, zip(*errors, strict=True), strict=True):
-            if isinstance(layer, Regression):
+            if _has_global_variances(layer):
                 layer.fit_variance(residuals)
 
     def export(self) -> NeuralModel:
-        if not self.corpus.splits["validation"]:
+        validated = self._trainer is None or self.trainer.enable_validation
+        if not (validated and self.corpus.splits["validation"]):
             self._fit_variances()
         return self.model
 
@@ -149,101 +202,97 @@ class NeuralSystem(System):
         answers = [torch.as_tensor(u.answers) for u in utterances]
         inputs = Inputs.collate(answers, [torch.as_tensor(u.labels.durations) for u in utterances])
         features = pad_sequence([_matrix(u) for u in utterances], batch_first=True)
-        speech = torch.zeros(features.shape[:2], dtype=torch.bool)
-        for row, utterance in zip(speech, utterances, strict=True):
-            row[utterance.labels.speech_frames] = True
-        return _Batch(inputs, features, speech)
+        return Batch(inputs, features, speech_mask(utterances))
+
+    def targets(self, batch: Batch) -> list[Tensor]:
+        """What each stream predicts, z-scored: mel-cepstra `[B, T, M]`, and log F0 with aperiodicity."""
+        return _targets(self.model, batch.features)
 
     def _distance(self, error: Tensor) -> Tensor:
         """Euclidean size `[B, T]`, from c1 up, of an error in z-scored mel-cepstra."""
         weight = self.model.feature_std[: error.shape[-1]].square()
         return (error.square() @ torch.cat([weight.new_zeros(1), weight[1:]]) + 1e-8).sqrt()
 
-    def _loss(self, batch: _Batch) -> Tensor:
-        model, inputs = self.model, batch.inputs
-        streams, logits = model(inputs)
+    def loss(self, batch: Batch, streams: Sequence[SequenceDistribution], voicing: Tensor) -> Tensor:
+        """The scalar that training lowers, apart from the duration network's own. Autocast is off here.
+
+        Args:
+            batch: the utterances.
+            streams: the model's distributions over the two `targets`.
+            voicing: the logits `[B, T]` of a frame's being voiced.
+        """
+        model, targets, lengths = self.model, self.targets(batch), batch.lengths
+        size = len(model.feature_std)
+        by_frame = self.voicing_weight * nn.functional.binary_cross_entropy_with_logits(
+            voicing, batch.features[..., -1].to(voicing.dtype), reduction="none"
+        )
+        if self.distortion_weight or self.source_weight:
+            mcep, source = (stream.mean - y for stream, y in zip(streams, targets, strict=True))
+            spread = model.feature_std[1 : mcep.shape[-1]].norm()
+            by_frame = by_frame + self.distortion_weight / spread * self._distance(mcep)
+            # Aperiodicity counts as one feature, however many bands the sample rate gives it.
+            squares = mcep[..., 0].square() + source[..., 0].square() + source[..., 1:].square().mean(-1)
+            by_frame = by_frame + self.source_weight / 3 * squares
+        total = (by_frame * frame_mask(lengths, by_frame.shape[1])).sum()
+        for layer, stream, y in zip(model.layers, streams, targets, strict=True):
+            if self.likelihood_weight:
+                mixed = layer is model.layers[0] and model.unmixing is not None
+                seen = y + _DITHER * torch.randn_like(y) if mixed else y
+                total = total - self.likelihood_weight / size * stream.log_prob(seen).sum()
+            if self.target_weight and _has_global_variances(layer):
+                error = layer.target_error(getattr(stream, "base", stream), y).sum()
+                total = total + self.target_weight / (size * len(layer.target_std)) * error
+        return total / lengths.sum()
+
+    def _loss(self, batch: Batch) -> Tensor:
+        streams, voicing = self.model(batch.inputs)
         with torch.autocast(self.device.type, enabled=False):
-            targets, lengths = _targets(model, batch.features), inputs.lengths("frame")
-            size = len(model.feature_std)
-            by_frame = self.voicing_weight * nn.functional.binary_cross_entropy_with_logits(
-                logits, batch.features[..., -1], reduction="none"
-            )
-            if self.distortion_weight or self.source_weight:
-                mcep, source = (stream.mean - y for stream, y in zip(streams, targets, strict=True))
-                spread = model.feature_std[1 : mcep.shape[-1]].norm()
-                by_frame = by_frame + self.distortion_weight / spread * self._distance(mcep)
-                # Aperiodicity counts as one feature, however many bands the sample rate gives it.
-                squares = mcep[..., 0].square() + source[..., 0].square() + source[..., 1:].square().mean(-1)
-                by_frame = by_frame + self.source_weight / 3 * squares
-            total = (by_frame * frame_mask(lengths, by_frame.shape[1])).sum()
-            for layer, stream, y in zip(model.layers, streams, targets, strict=True):
-                if self.likelihood_weight:
-                    mixed = layer is model.layers[0] and model.unmixing is not None
-                    seen = y + _DITHER * torch.randn_like(y) if mixed else y
-                    total = total - self.likelihood_weight / size * stream.log_prob(seen).sum()
-                if self.target_weight and isinstance(layer, Regression):
-                    error = layer.target_error(getattr(stream, "base", stream), y).sum()
-                    total = total + self.target_weight / (size * len(layer.target_std)) * error
-            return total / lengths.sum()
+            return self.loss(batch, streams, voicing)
 
     def _duration_loss(self, inputs: Inputs) -> Tensor:
         expected = self.model.durations(self.model.scale_answers(inputs.answers))
         deviance = self.model.durations.deviance(expected, inputs.durations.float()).mean(2)
         return (deviance * frame_mask(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
 
-    def training_step(self, batch: _Batch, batch_index: int) -> Tensor:
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         if not batch:  # This process has no utterances left, but must join the others' gradient exchange.
             return 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
         loss = self._loss(batch)
         if not torch.isfinite(loss):
             raise InputError(f"the loss is {loss.item()} at step {self.global_step}; lower the learning_rate")
-        self._train_sums += torch.stack([loss.detach(), loss.new_ones(())])
+        self._train_sums = self._train_sums.to(loss.device) + torch.stack([loss.detach(), loss.new_ones(())])
         return loss + _DURATION_WEIGHT * self._duration_loss(batch.inputs)
 
     def on_train_epoch_start(self) -> None:
         self._train_sums = torch.zeros(2, device=self.device)
 
     def on_train_epoch_end(self) -> None:
-        loss, steps = self.trainer.strategy.reduce(self._train_sums, reduce_op="sum")
+        loss, steps = self.trainer.strategy.reduce(self._train_sums.to(self.device), reduce_op="sum")
         self.log("train_loss", loss / steps)
 
     def on_validation_epoch_start(self) -> None:
         self._fit_variances()
-        self._validation_sums = torch.zeros(8, device=self.device)
+        self._scores, self._duration_sums = ValidationScores(self.device), torch.zeros(2, device=self.device)
 
-    def validation_step(self, batch: _Batch, batch_index: int) -> None:
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
         if not batch:
             return
-        (mcep, source), logits = self.model(batch.inputs)
+        streams, logits = self.model(batch.inputs)
         with torch.autocast(self.device.type, enabled=False):
-            target, source_target = _targets(self.model, batch.features)
-            voiced, size = batch.features[..., -1] > 0.5, target.shape[-1]
-            both = batch.speech & voiced & (logits > 0)
-            natural, generated = (
-                (z[..., 0] * self.model.feature_std[size] + self.model.feature_mean[size]).exp()
-                for z in (source_target, source.mean)
-            )
-            sums = [
-                batch.speech.sum(),
-                self._distance(mcep.mean - target)[batch.speech].sum(),
-                (batch.speech & (voiced != (logits > 0))).sum(),
-                both.sum(),
-                (natural - generated)[both].square().sum(),
-                batch.inputs.durations.sum(),
-                mcep.log_prob(target).sum(),
-                self._duration_loss(batch.inputs) * batch.inputs.durations.sum(),
-            ]
-        self._validation_sums += torch.stack([value.float() for value in sums])
+            natural, voiced = self.model.standardize(batch.features[..., :-1]), batch.features[..., -1] > 0.5
+            self._scores.add(self.model, Prediction(streams, logits.sigmoid()), natural, voiced, batch.speech)
+            frames = batch.lengths.sum()
+            self._duration_sums += torch.stack([self._duration_loss(batch.inputs) * frames, frames])
 
     def on_validation_epoch_end(self) -> None:
-        sums = self.trainer.strategy.reduce(self._validation_sums, reduce_op="sum")
-        speech, distance, voicing, both, f0, frames, likelihood, durations = sums
-        units = self.model.feature_std[: self.model.stream_sizes[0]].log().sum()
-        self.log("validation_mcd", _MERLIN_DB * distance / speech.clamp(min=1), prog_bar=True)
-        self.log("validation_f0_rmse", (f0 / both.clamp(min=1)).sqrt())
-        self.log("validation_vuv_error", 100 * voicing / speech.clamp(min=1))
-        self.log("validation_log_likelihood", likelihood / frames - units)
-        self.log("validation_duration_loss", durations / frames)
+        self._scores.log(self)
+        loss, frames = self.trainer.strategy.reduce(self._duration_sums, reduce_op="sum")
+        self.log("validation_duration_loss", loss / frames)
+
+    def _check_trainer(self, trainer: Trainer) -> None:
+        own = getattr(self.configure_optimizers, "__func__", None) is NeuralSystem.configure_optimizers
+        if own and trainer.max_epochs == -1 and trainer.max_steps == -1:
+            raise InputError(_NO_END)
 
     def configure_optimizers(self) -> Any:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -256,7 +305,7 @@ class NeuralSystem(System):
         optimizer = torch.optim.AdamW(groups, lr=self.learning_rate, betas=(0.9, 0.98), fused=fused)
         steps = self.trainer.estimated_stepping_batches
         if not math.isfinite(steps):
-            raise InputError("trainer.max_epochs must be set: the learning rate decays over the whole run")
+            raise InputError(_NO_END)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: max(0, min((step + 1) / (_WARM_UP * steps), 1 - step / steps, 1))
         )
@@ -269,10 +318,10 @@ def _matrix(utterance: Utterance) -> Tensor:
 
 def _targets(model: NeuralModel, features: Tensor) -> list[Tensor]:
     """The z-scored features of each stream."""
-    scored = (features[..., :-1] - model.feature_mean) / model.feature_std
+    scored = model.standardize(features[..., :-1])
     return [part.contiguous() for part in scored.split(model.stream_sizes, dim=-1)]
 
 
-def _some_utterances(corpus: Corpus, count: int) -> Iterator[Utterance]:
-    names = corpus.splits["train"]
-    return (corpus[name] for name in names[:: max(1, len(names) // count)])
+def _has_global_variances(layer: Any) -> TypeGuard[Regression]:
+    """As `Regression` has. Any module can be a layer, so it may not say."""
+    return getattr(layer, "global_variances", False)

@@ -1,27 +1,15 @@
 import pytest
 
-from ldmtorch.speech import build_corpus
+from ldmtorch.speech import Corpus
 from ldmtorch.training import fit
 
-QUIET = {"trainer.enable_progress_bar": False, "data.min_batches": 3}
+QUIET = {"trainer.enable_progress_bar": False, "data.min_batches": 3, "data.max_utterances": 4}
 
 
 @pytest.fixture(scope="session")
-def small_corpus(corpora, tmp_path_factory):
-    """Four training utterances with Merlin's own features and HTK's sub-phones."""
-    demo, folder = corpora / "merlin_slt_demo", tmp_path_factory.mktemp("classical")
-    (folder / "list").write_text("".join(f"arctic_a{number:04}\n" for number in range(1, 7)))
-    return build_corpus(
-        demo / "wav",
-        demo / "label_state_align",
-        folder / "corpus",
-        questions=corpora / "questions" / "questions-radio_dnn_416.hed",
-        features=demo,
-        file_list=folder / "list",
-        validation=1,
-        test=1,
-        jobs=1,
-    )
+def small_corpus(tiny_corpus):
+    """The bundled recordings. `QUIET` trains on the first four."""
+    return Corpus(tiny_corpus)
 
 
 @pytest.fixture(scope="session")

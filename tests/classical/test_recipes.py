@@ -34,3 +34,22 @@ def test_singh2017_resumes_and_marks_what_was_not_run(small_corpus, tmp_path):
     assert 3 < results["tied"]["mcd"] < 8
     assert set(results["arhmm"]["pesq"]) == {"natural", "generated"}
     assert "| LSTM (not run) |" in (tmp_path / "tables.md").read_text()
+
+
+@pytest.mark.slow
+def test_adaptation(small_corpus, tiny_run, tmp_path):
+    run(
+        "adaptation",
+        small_corpus.root,
+        tiny_run,
+        "--out",
+        tmp_path,
+        "--utterances",
+        2,
+        "--split",
+        "validation",
+    )
+    lines = (tmp_path / "table.md").read_text().splitlines()[2:]
+    nothing, adapted = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    assert (nothing[1:3], adapted[1:3]) == (["2", "from nothing"], ["2", "adapted"])
+    assert float(adapted[3]) < float(nothing[3])

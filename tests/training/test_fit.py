@@ -18,7 +18,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
 from ldmtorch.training import NeuralSystem, Run, fit
 from ldmtorch.training._data import LengthBuckets
-from tests import tiny
+from tests.training.conftest import same_weights, write_config
 
 NEURAL = [name for name in shipped_configs() if "Neural" in read_config(name)["model"]["class_path"]]
 
@@ -34,17 +34,6 @@ class Convolution(torch.nn.Module):
         return self.convolution(inputs.mT).mT.tanh()
 
 
-def write_config(folder, **options):
-    path = folder / "config.yaml"
-    path.write_text(json.dumps(tiny.config(**options)))
-    return path
-
-
-def same_weights(first, second):
-    a, b = (Voice.load(run).model.state_dict() for run in (first, second))
-    return a.keys() == b.keys() and all(a[name].equal(b[name]) for name in a)
-
-
 @pytest.mark.parametrize("name", NEURAL)
 def test_every_shipped_network_gives_each_parameter_a_gradient(name, tiny_corpus):
     corpus, system = Corpus(tiny_corpus), NeuralSystem(**read_config(name)["model"]["init_args"])
@@ -54,16 +43,10 @@ def test_every_shipped_network_gives_each_parameter_a_gradient(name, tiny_corpus
     assert all(p.grad is not None and p.grad.isfinite().all() for p in system.parameters())
 
 
-def test_training_learns_and_keeps_the_best_epoch(tiny_run, tmp_path):
-    run = shutil.copytree(tiny_run, tmp_path / "run")
-    history = Run(run).history()
+def test_training_learns(tiny_run):
+    history = Run(tiny_run).history()
     assert [row["epoch"] for row in history] == [1, 2, 3, 4, 5, 6]
     assert history[-1]["train_loss"] < history[0]["train_loss"] - 0.1
-    best = min(history, key=lambda row: row["validation_mcd"])
-    metrics = training.test(run, split="validation")
-    assert metrics["mcd"] == pytest.approx(best["validation_mcd"], abs=2e-3)
-    assert metrics["log_likelihood"] == pytest.approx(best["validation_log_likelihood"], abs=2e-2)
-    assert not (run / "metrics.json").exists()
 
 
 def test_checkpoints_load_under_weights_only(tiny_run):

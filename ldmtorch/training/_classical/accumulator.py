@@ -1,18 +1,20 @@
 """One EM iteration of a clustered model: sums over batches and processes, then the update."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed
 
 from ldmtorch._backend.checks import frame_mask
 from ldmtorch.models import ClusteredModel
-from ldmtorch.models._chains import Chains, Occupancies, states_in_band
-from ldmtorch.nn import ARHMM, segment_of_frame
+from ldmtorch.nn import segment_of_frame
+from ldmtorch.training._classical.parts import Chains, Occupancies, states_in_band
 
 # Frames of either kind that each leaf is taken to have seen, so that no frame is ever impossible.
 _VOICING_PRIOR = 0.01
-_FRAMES_PER_PARAMETER = 2
+# A sub-phone lasts about this many frames, which turns a prior's frames into phones.
+_FRAMES_IN_A_SUB_PHONE = 4
 
 
 def all_reduce(*tensors: Tensor) -> None:
@@ -31,18 +33,11 @@ def all_gather(part: dict[Any, Any]) -> dict[Any, Any]:
     return {key: value for other in parts for key, value in other.items()}
 
 
-@torch.no_grad()
-def _m_step(layer: Any, statistics: Any) -> None:
-    """Update `layer`, but for autoregressive states with so few frames that they would fit them exactly."""
-    if not isinstance(layer, ARHMM):
-        layer.m_step(statistics)
-        return
-    rare = statistics.occupancy < _FRAMES_PER_PARAMETER * (layer.order + 2)
-    tables = [table for name, table in layer.named_parameters() if name.endswith(".weight")]
-    kept = [table[rare] for table in tables]
-    layer.m_step(statistics)
-    for table, rows in zip(tables, kept, strict=True):
-        table[rare] = rows
+class Prior(NamedTuple):
+    """A model with the same trees, whose values count as `frames` more frames in every leaf."""
+
+    model: ClusteredModel
+    frames: float
 
 
 class Accumulator:
@@ -87,16 +82,32 @@ class Accumulator:
         is_phone = chains.is_phone
         self.durations.index_add_(0, chains.duration_leaves[is_phone], moments[is_phone])
 
-    def update(self) -> None:
-        """Sum over the processes, and give the model the parameters that suit the sums best."""
+    def update(self, prior: Prior | None = None, frozen: Collection[str] = ()) -> None:
+        """Sum over the processes, and give the model the parameters that suit the sums best.
+
+        `frozen` may name "voicing" and "durations". The layers know their own frozen parameters.
+        """
+        model = self.model
         all_reduce(self.voicing, self.durations)
-        for name, stream in self.model.streams.items():
+        for name, stream in model.streams.items():
             self.streams[name] = self.streams[name].all_reduce()
-            _m_step(stream.layer, self.streams[name])
-        frames = self.voicing.sum(1)
-        voicing = (self.voicing[:, 1] + _VOICING_PRIOR) / (frames + 2 * _VOICING_PRIOR)
-        self.model.voicing[frames > 0] = voicing[frames > 0].clamp(1e-6, 1 - 1e-6).to(self.model.voicing)
-        self.model.durations.m_step(self.durations)
+            if prior is None:
+                stream.layer.m_step(self.streams[name], keep_rare=True)
+            else:
+                stream.layer.load_state_dict(prior.model.streams[name].layer.state_dict())
+                stream.layer.m_step(self.streams[name], keep_rare=not prior.frames, prior_frames=prior.frames)
+        voiced, frames, durations = self.voicing[:, 1], self.voicing.sum(1), self.durations
+        seen = frames > 0
+        if prior is not None:
+            voiced, frames = voiced + prior.frames * prior.model.voicing, frames + prior.frames
+            mean, variance = prior.model.durations.mean.double(), prior.model.durations.variance
+            moments = torch.stack([torch.ones_like(mean), mean, variance + mean.square()], dim=-1)
+            durations = durations + prior.frames / _FRAMES_IN_A_SUB_PHONE * moments * (durations[..., :1] > 0)
+        if "voicing" not in frozen:
+            voicing = (voiced + _VOICING_PRIOR) / (frames + 2 * _VOICING_PRIOR)
+            model.voicing[seen] = voicing[seen].clamp(1e-6, 1 - 1e-6).to(model.voicing)
+        if "durations" not in frozen:
+            model.durations.m_step(durations)
 
     @property
     def log_likelihood(self) -> float:

@@ -8,13 +8,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ldmtorch.models import ClusteredModel, Script
-from ldmtorch.models._tied import DURATION_VARIANCE_FLOOR, TiedStream
-from ldmtorch.models._tying import Tying
-from ldmtorch.nn import TrajectoryHMM
 from ldmtorch.ops import DEFAULT_WINDOWS
 from ldmtorch.speech import Corpus, Features
 from ldmtorch.training._classical.accumulator import all_gather
 from ldmtorch.training._classical.ldm_splits import LikelihoodChooser, frames_of
+from ldmtorch.training._classical.parts import TiedStream, Tying
 from ldmtorch.training._classical.streams import StreamConfig
 from ldmtorch.trees import Contexts, Moments, Tree, grow_tree, grow_tree_from_shortlists
 
@@ -68,7 +66,7 @@ class _Segments:
         return torch.cat([tying(script) for script in self._scripts(np.arange(len(self.phones)))])
 
     def _place(self, model: ClusteredModel, features: Features, start: int) -> None:
-        scored = (features.to_matrix()[:, :-1] - model.feature_mean.numpy()) / model.feature_std.numpy()
+        scored = model.standardize(torch.from_numpy(features.to_matrix()[:, :-1])).numpy()
         frames, first = slice(start, start + len(features)), 0
         self.voiced[frames] = features.voiced
         for name, stream in model.streams.items():
@@ -82,15 +80,12 @@ class _Criterion:
     """The regression whose likelihood splits one stream's trees."""
 
     def __init__(self, name: str, stream: TiedStream, settings: StreamConfig) -> None:
-        self.name, options = name, stream.layer.options
-        self.floor = options["variance_floor"]
+        self.name, self.floor = name, stream.layer.options["variance_floor"]
         self.windows: Sequence[Sequence[float]] = [[1.0]]
         self.order = 0
-        if settings.criterion == "hmm" or (
-            isinstance(stream.layer, TrajectoryHMM) and not settings.criterion
-        ):
-            own = options["windows"] if isinstance(stream.layer, TrajectoryHMM) else None
-            self.windows = own or DEFAULT_WINDOWS
+        own_windows = stream.layer.delta_windows
+        if settings.criterion == "hmm" or (own_windows is not None and not settings.criterion):
+            self.windows = DEFAULT_WINDOWS if own_windows is None else own_windows
         elif settings.criterion_order is not None:
             self.order = settings.criterion_order
         else:
@@ -206,7 +201,7 @@ def cluster(
         if name == "pitch":
             model.voicing = model.voicing[parents]
 
-    moments = Moments(len(spoken), model.num_states, variance_floor=DURATION_VARIANCE_FLOOR)
+    moments = Moments(len(spoken), model.num_states, variance_floor=model.durations.variance_floor)
     moments.add(np.arange(len(spoken)), segments.durations)
     tying = Tying([[grow_tree(everything, moments, mdl_factor=duration_mdl_factor, min_occupancy=5)]])
     before, after = segments.states(model.durations.tying), segments.states(tying)

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ldmtorch.models._tying import Tying
+import torch
+
+from ldmtorch.nn import LAYERS
+from ldmtorch.training._classical.parts import Tying
 
 
 @dataclass
@@ -40,8 +43,18 @@ class StreamConfig:
         for name, bound in least.items():
             if (value := getattr(self, name)) is not None and not value >= bound:
                 raise ValueError(f"{name} must be at least {bound}, got {value}")
-        if self.criterion == "ldm" and not self.options.get("restart"):
+        if self.criterion == "ldm" and not self._sample_layer().scores_segments:
             raise ValueError(f"criterion 'ldm' needs an LDM with the option restart, got {self.layer}")
+
+    def _sample_layer(self) -> Any:
+        """A tiny layer with these options, which can be asked what it is able to do."""
+        if not hasattr(LAYERS.get(self.layer), "from_states"):
+            raise ValueError(f"layer must be one that EM can train, such as ARHMM, got {self.layer!r}")
+        try:
+            with torch.random.fork_rng(devices=[]):
+                return LAYERS[self.layer].from_states(1, 2, **self.options)
+        except TypeError as error:
+            raise ValueError(f"the options of {self.layer}: {error}") from None
 
     def _config(self, features: int, tying: Tying) -> dict[str, Any]:
         return {

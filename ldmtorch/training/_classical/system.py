@@ -1,44 +1,32 @@
 """The papers' systems: monophones, clustering and re-estimation by EM, one iteration an epoch."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import asdict, is_dataclass
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import ClusteredModel
-from ldmtorch.models._chains import Chains, pad
-from ldmtorch.models._tying import Tying
-from ldmtorch.nn import ARHMM
 from ldmtorch.speech import Corpus, Utterance
-from ldmtorch.training._classical.accumulator import Accumulator, all_gather, all_reduce
+from ldmtorch.training._adaptation import differences
+from ldmtorch.training._classical import schedule, starting, trajectory
+from ldmtorch.training._classical.accumulator import Accumulator, Prior, all_gather, all_reduce
 from ldmtorch.training._classical.clustering import cluster
-from ldmtorch.training._classical.scores import ValidationScores
+from ldmtorch.training._classical.parts import Chains, pad
 from ldmtorch.training._classical.streams import StreamConfig
+from ldmtorch.training._scores import ValidationScores, speech_mask
 from ldmtorch.training._system import System
 from ldmtorch.voice import Voice
 
-_ALIGNER_STREAM = StreamConfig("TrajectoryHMM", {"variance_floor": 0.01})
-_ALIGNER_PITCH = StreamConfig("TrajectoryHMM", {"variance_floor": 0.01}, multi_space=True)
 # An LDM's loading starts from the principal components of this many utterances.
 _STARTING_UTTERANCES = 100
-# Trajectory training: gradient steps in a batch, and Adam's first rates for each kind of parameter.
-_TRAJECTORY_STEPS = 4
-_TRAJECTORY_RATES = {"means": 0.004, "variances": 0.04}
-
-
-class _Epoch(NamedTuple):
-    """One pass over the training utterances."""
-
-    # "align" only stores the aligner's alignments; "trajectory" takes gradient steps.
-    trains: Literal["aligner", "align", "model", "trajectory"]
-    # Where the sub-phones come from: the last alignments, the model in training, its aligner, or its LDM.
-    source: Literal["stored", "own", "aligner", "switching"]
-    # What happens before the pass.
-    begins: Literal["starting", "clustering", "boosting"] | None = None
 
 
 class ClassicalSystem(System):
@@ -62,9 +50,19 @@ class ClassicalSystem(System):
         trajectory_epochs: further epochs, which raise a spectral `TrajectoryHMM`'s trajectory likelihood.
         duration_mdl_factor: the `mdl_factor` of the duration tree.
         stabilize: repair unstable autoregressive filters after the last iteration.
+        adaptation_iterations: with `--init-from`, EM iterations in place of all those above.
+        prior_frames: with `--init-from`, how many frames the old values of each leaf are worth.
     """
 
     model: ClusteredModel
+    _parts: ClassVar = {
+        "spectrum": ("streams.spectrum.layer",),
+        "pitch": ("streams.pitch.layer",),
+        "aperiodicity": ("streams.aperiodicity.layer",),
+        "voicing": (),
+        "durations": (),
+        "aligner": ("aligner",),
+    }
 
     def __init__(
         self,
@@ -83,19 +81,22 @@ class ClassicalSystem(System):
         trajectory_epochs: int = 0,
         duration_mdl_factor: float = 1.0,
         stabilize: bool = True,
+        adaptation_iterations: int = 2,
+        prior_frames: float = 20.0,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         given = {"spectrum": spectrum, "pitch": pitch, "aperiodicity": aperiodicity}
-        self.settings = {name: stream or StreamConfig() for name, stream in given.items()}
-        self.num_states, self.segmentation, self.slack, self.aligner = (
-            num_states,
-            segmentation,
-            slack,
-            aligner,
-        )
+        self.settings = {
+            name: StreamConfig(**stream) if isinstance(stream, Mapping) else stream or StreamConfig()
+            for name, stream in given.items()
+        }
+        # A checkpoint holds plain values only.
+        self.hparams.update({name: asdict(v) for name, v in self.hparams.items() if is_dataclass(v)})  # type: ignore[arg-type]
+        self.num_states, self.segmentation = num_states, segmentation
+        self.slack, self.aligner, self.stabilize = slack, aligner, stabilize
         self.duration_weight, self.duration_mdl_factor = duration_weight, duration_mdl_factor
-        self.stabilize = stabilize
+        self.adaptation_iterations, self.prior_frames = adaptation_iterations, prior_frames
         for name, value, least in (
             ("num_states", num_states, 1),
             ("each of iterations", min(iterations, default=0), 1),
@@ -105,98 +106,105 @@ class ClassicalSystem(System):
             ("duration_weight", duration_weight, 0),
             ("trajectory_epochs", trajectory_epochs, 0),
             ("duration_mdl_factor", duration_mdl_factor, 0),
+            ("adaptation_iterations", adaptation_iterations, 1),
+            ("prior_frames", prior_frames, 0),
         ):
             if not value >= least:
                 raise ValueError(f"{name} must be at least {least}, got {value}")
         spectrum = self.settings["spectrum"]
-        framewise = all(stream.layer in ("TrajectoryHMM", "ARHMM") for stream in self.settings.values())
+        layers = {name: stream._sample_layer() for name, stream in self.settings.items()}
         if spectrum.multi_space or self.settings["aperiodicity"].multi_space:
             raise ValueError("multi_space is for the pitch stream only")
         if aligner is not None and segmentation != "hmm":
             raise ValueError(f"aligner needs segmentation 'hmm', got {segmentation!r}")
-        if resegmentations and not spectrum.options.get("restart"):
+        if resegmentations and not layers["spectrum"].scores_segments:
             raise ValueError("resegmentations needs a spectral LDM with the option restart")
-        if trajectory_epochs and spectrum.layer != "TrajectoryHMM":
+        if trajectory_epochs and layers["spectrum"].delta_windows is None:
             raise ValueError(f"trajectory_epochs needs a spectral TrajectoryHMM, got {spectrum.layer}")
 
-        self.schedule: list[_Epoch] = []
-        if segmentation == "hmm" and aligner is None:
-            self.schedule += [_Epoch("aligner", "own" if i else "stored") for i in range(aligner_iterations)]
-        if segmentation == "hmm" and not framewise:
-            self.schedule.append(_Epoch("align", "aligner"))
-        later = _Epoch("model", "own" if segmentation == "hidden" else "stored")
-        if segmentation == "hmm" and framewise:
-            later = _Epoch("model", "aligner")
-        for stage, count in enumerate(iterations):
-            source: Any = "stored" if later.source == "own" else later.source
-            self.schedule += [
-                _Epoch("model", source, "clustering" if stage else "starting"),
-                *[later] * (count - 1),
-            ]
-        self.schedule += [_Epoch("model", "switching")] * resegmentations
-        self._em_epochs = len(self.schedule)
-        self.schedule += [
-            _Epoch("trajectory", "stored", None if i else "boosting") for i in range(trajectory_epochs)
-        ]
+        framewise = all(layer.framewise for layer in layers.values())
+        own_aligner = aligner_iterations if segmentation == "hmm" and aligner is None else 0
+        self._trajectory_epochs = trajectory_epochs
+        self._follow(schedule.from_nothing(segmentation, framewise, own_aligner, iterations, resegmentations))
+        self._learned_options += ("variance_boost",) if trajectory_epochs else ()
         self._alignments: dict[str, Tensor] = {}
+        self._prior: Prior | None = None
+        self._frozen: set[str] = set()
         self._open = False
 
+    def _follow(self, em_epochs: list[schedule.Epoch]) -> None:
+        self._em_epochs = len(em_epochs)
+        self.schedule = em_epochs + schedule.trajectory_epochs(self._trajectory_epochs)
+
+    @staticmethod
+    def _options_of(model: ClusteredModel) -> dict[str, Any]:
+        """The arguments that build a model like this one."""
+        streams = {
+            name: {key: config[key] for key in ("layer", "options", "multi_space")}
+            for name, config in model.config()["streams"].items()
+        }
+        return {**streams, "num_states": model.num_states, "segmentation": model.segmentation}
+
     def build_model(self, corpus: Corpus) -> ClusteredModel:
-        phones = sorted(corpus.phones)
-        sizes = {"spectrum": corpus.settings.num_mcep, "pitch": 1, "aperiodicity": corpus.settings.num_bap}
-        tying = Tying.monophones(phones, self.num_states)
-
-        def monophones(settings: dict[str, StreamConfig]) -> dict[str, Any]:
-            return {
-                "streams": {
-                    name: settings[name]._config(size, tying) for name, size in sizes.items() if size
-                },
-                "durations": Tying.monophones(phones, 1).to_dict(),
-                "num_states": self.num_states,
-            }
-
-        aligner = monophones({**dict.fromkeys(sizes, _ALIGNER_STREAM), "pitch": _ALIGNER_PITCH})
-        try:
-            model = ClusteredModel(
-                **monophones(self.settings),
-                segmentation=self.segmentation,
-                aligner=aligner if self.segmentation == "hmm" else None,
-            )
-        except (TypeError, ValueError) as error:
-            raise InputError(f"model: {error}") from None
-        for part in (model, model.aligner or model):
-            part.feature_mean.copy_(torch.tensor(corpus.statistics.feature_mean))
-            part.feature_std.copy_(torch.tensor(corpus.statistics.feature_std))
+        model = starting.monophone_model(corpus, self.settings, self.num_states, self.segmentation)
         if self.aligner is not None:
-            model.aligner = self._load_aligner(self.aligner, corpus)
+            model.aligner = starting.load_aligner(self.aligner, corpus, self.num_states)
         return model
 
-    def _load_aligner(self, path: str, corpus: Corpus) -> ClusteredModel:
-        voice = Voice.load(path)
-        if not isinstance(voice.model, ClusteredModel) or not voice.model.framewise:
-            raise InputError(f"{path}: an aligner must be an HMM or autoregressive HMM, such as 'hmm'")
-        if voice.model.num_states != self.num_states:
+    def adapt_model(self, voice: Voice, corpus: Corpus) -> ClusteredModel:
+        if self.aligner is not None:
+            raise InputError("model.aligner cannot be set with --init-from: the voice has its own")
+        changes = differences(voice.model, self.build_model(corpus), (*self._learned_options, "aligner"))
+        if changes or not isinstance(voice.model, ClusteredModel):
+            raise InputError(f"it is not the configured model: {'; '.join(changes[:3])}")
+        model = deepcopy(voice.model).train()
+        starting.take_statistics(model, corpus)
+        if self._trajectory_epochs:
+            trajectory.scale_variances(model.streams["spectrum"].layer, -1)
+        self._prior = Prior(deepcopy(model), self.prior_frames)
+        count, switching = self.adaptation_iterations, model.duration_weight is not None
+        self._follow(schedule.from_voice(model.segmentation, model.framewise, count, switching))
+        return model
+
+    def _freeze(self, parts: Iterable[str]) -> None:
+        self._frozen = set(parts)
+        super()._freeze(self._frozen - {"voicing", "durations"})
+        if self._trajectory_epochs and any(part.startswith("spectrum") for part in self._frozen):
+            raise InputError("--freeze spectrum needs --model.trajectory_epochs 0")
+        if "aligner" in self._frozen:
+            self._follow([epoch for epoch in self.schedule[: self._em_epochs] if epoch.trains != "aligner"])
+
+    @property
+    def _fewest_epochs(self) -> int:
+        """Before so many epochs have passed, only the aligner has been trained."""
+        return 1 + [epoch.trains for epoch in self.schedule].index("model")
+
+    def _check_trainer(self, trainer: Trainer) -> None:
+        InputError.raise_any(starting.trainer_problems(trainer))
+        limit, whole = trainer.max_epochs, len(self.schedule)
+        if limit is None or not 0 <= limit < whole:
+            trainer.fit_loop.max_epochs = whole
+        elif limit < self._fewest_epochs and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             raise InputError(
-                f"{path}: has {voice.model.num_states} sub-phones, and num_states is {self.num_states}"
+                f"trainer.max_epochs is {limit}, but the voice's own model is first trained in epoch "
+                f"{self._fewest_epochs}, after its aligner; the whole schedule has {whole}"
             )
-        if voice.settings != corpus.settings or voice.questions.to_text() != corpus.questions.to_text():
-            raise InputError(f"{path}: its features or questions differ from those of {corpus.root}")
-        return voice.model
 
     def setup(self, stage: str) -> None:
-        if self.trainer.strategy.root_device.type != "cpu":
-            raise InputError("EM runs on the CPU; set trainer.accelerator to cpu")
-        if not (isinstance(interval := self.trainer.val_check_interval, float) and interval == 1):
-            raise InputError("trainer.val_check_interval cannot be set: EM changes the model once an epoch")
+        trainer: Any = self.trainer
+        self._check_trainer(trainer)
+        if trainer.max_epochs < len(self.schedule) and trainer.is_global_zero and not trainer.fast_dev_run:
+            message = (
+                f"trainer.max_epochs ends EM after {trainer.max_epochs} of its {len(self.schedule)} epochs"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
         super().setup(stage)
-        loop, limit = self.trainer.fit_loop, self.trainer.max_epochs
-        loop.max_epochs = len(self.schedule) if limit is None or limit < 0 else min(limit, len(self.schedule))
 
     def configure_optimizers(self) -> Any:
         return []
 
     def collate(self, utterances: list[Utterance]) -> SimpleNamespace:
-        # Lightning would copy every utterance of a bare list, in search of tensors to move.
+        # Lightning looks through a bare list for tensors to move and convert.
         return SimpleNamespace(utterances=utterances)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -212,13 +220,18 @@ class ClassicalSystem(System):
         self._alignments = dict(zip(phones, durations.long().split(list(phones.values())), strict=True))
 
     def export(self) -> ClusteredModel:
+        if self._trainer is not None and self.current_epoch < self._fewest_epochs:
+            raise InputError(
+                f"training was stopped after epoch {self.current_epoch}, and the voice's own model is first "
+                f"trained in epoch {self._fewest_epochs}; no voice was written"
+            )
         # Only a run cut short by `trainer.max_epochs` has anything left to repair.
         self._repair({})
         return self.model
 
     @property
-    def _epoch(self) -> _Epoch:
-        return self.schedule[self.current_epoch]
+    def _epoch(self) -> schedule.Epoch:
+        return self.schedule[min(self.current_epoch, len(self.schedule) - 1)]
 
     @property
     def _active(self) -> ClusteredModel:
@@ -246,10 +259,12 @@ class ClassicalSystem(System):
                 ranks=self.trainer.world_size,
                 progress=self.trainer.progress_bar_callback is not None and self.trainer.is_global_zero,
             )
-        if epoch.source == "switching":
+        elif epoch.begins == "boosting":
+            trajectory.scale_variances(self.model.streams["spectrum"].layer, 1)
+        if epoch.source == "switching" and self._prior is None:
             self.model.duration_weight = self.duration_weight
         if epoch.trains == "trajectory":
-            self._start_trajectory_epoch()
+            self._steps = trajectory.TrajectorySteps(self.model.streams["spectrum"].layer)
         self._accumulator, self._found = Accumulator(self._active), dict[str, Tensor]()
         # The log likelihood, where it is not the accumulator's, and the frames.
         self._sums, self._open = torch.zeros(2, dtype=torch.float64), True
@@ -267,24 +282,14 @@ class ClassicalSystem(System):
                     y = chains.features[name]
                     stream.layer.initialize(chains.states[name], y, chains.lengths, durations=durations)
 
-    def _start_trajectory_epoch(self) -> None:
-        layer = self.model.streams["spectrum"].layer
-        if self._epoch.begins == "boosting":
-            # The standard HMM's variances are too small by about the number of windows.
-            variances = layer.values()["variances"]
-            layer.assign(variances=variances * variances.shape[-2])
-            layer.variance_boost = 1.0
-        # Adam starts afresh each epoch, so that a checkpoint need not hold it.
-        groups = [{"params": getattr(layer, name).parameters()} for name in _TRAJECTORY_RATES]
-        self._adam = torch.optim.Adam(groups)
-
     def training_step(self, collated: SimpleNamespace, batch_index: int) -> None:
         batch = collated.utterances
         with torch.autocast("cpu", enabled=False):
             if self._epoch.trains == "trajectory":
-                for step in range(_TRAJECTORY_STEPS):
-                    done = (batch_index + step / _TRAJECTORY_STEPS) / self.trainer.num_training_batches
-                    self._trajectory_step(batch[step::_TRAJECTORY_STEPS], self.current_epoch + done)
+                steps = trajectory.STEPS_IN_A_BATCH
+                for step in range(steps):
+                    done = (batch_index + step / steps) / self.trainer.num_training_batches
+                    self._trajectory_step(batch[step::steps], self.current_epoch + done)
             elif batch:
                 chains = self._active._chains(batch)
                 durations = self._e_step(batch, chains)
@@ -308,23 +313,13 @@ class ClassicalSystem(System):
         return posterior.median()
 
     def _trajectory_step(self, utterances: list[Utterance], epochs_done: float) -> None:
-        layer = self.model.streams["spectrum"].layer
-        parameters = [parameter for group in self._adam.param_groups for parameter in group["params"]]
-        gradients: Sequence[Tensor] = [torch.zeros_like(parameter) for parameter in parameters]
+        likelihood = None
         if utterances:
-            chains = self.model._chains(utterances)
-            trajectory = layer(chains.states["spectrum"], durations=self._stored(utterances).flatten(1))
-            likelihood = trajectory.log_prob(chains.features["spectrum"]).sum()
-            gradients = [gradient.contiguous() for gradient in torch.autograd.grad(-likelihood, parameters)]
+            layer, chains = self.model.streams["spectrum"].layer, self.model._chains(utterances)
+            spectrum = layer(chains.states["spectrum"], durations=self._stored(utterances).flatten(1))
+            likelihood = spectrum.log_prob(chains.features["spectrum"]).sum()
             self._sums += torch.tensor([likelihood.item(), chains.lengths.sum()])
-        all_reduce(*gradients)
-        remaining = (len(self.schedule) - epochs_done) / (len(self.schedule) - self._em_epochs)
-        for group, rate in zip(self._adam.param_groups, _TRAJECTORY_RATES.values(), strict=True):
-            group["lr"] = rate * remaining
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.grad = gradient
-        self._adam.step()
-        self._adam.zero_grad()
+        self._steps.step(likelihood, (len(self.schedule) - epochs_done) / self._trajectory_epochs)
 
     def _m_step(self) -> None:
         """End the pass. Lightning validates before it ends an epoch, so this is called at both moments."""
@@ -334,29 +329,38 @@ class ClassicalSystem(System):
         self._alignments = dict(sorted({**self._alignments, **all_gather(self._found)}.items()))
         all_reduce(self._sums)
         if epoch.trains in ("aligner", "model"):
-            self._accumulator.update()
+            prior = self._prior
+            if prior is not None and epoch.trains == "aligner":
+                prior = Prior(prior.model.aligner or prior.model, prior.frames)
+            self._accumulator.update(prior, self._frozen if epoch.trains == "model" else ())
             if epoch.source != "own":
                 self._sums[0] = self._accumulator.log_likelihood
         if self.current_epoch + 1 == self._em_epochs:
-            self._repair(self._accumulator.streams)
+            # A refit from a new speaker's few frames alone would forget the prior.
+            self._repair(self._accumulator.streams if self._prior is None else {})
 
     def _repair(self, statistics: dict[str, Any]) -> None:
         for name, stream in self.model.streams.items():
-            if self.stabilize and isinstance(stream.layer, ARHMM):
+            if self.stabilize and name not in self._frozen:
                 self.model.repaired += int(stream.layer.stabilize(statistics.get(name)))
 
     def on_validation_epoch_start(self) -> None:
         self._m_step()
-        self._validation = ValidationScores()
+        self._validation = ValidationScores(self.device)
 
     def validation_step(self, collated: SimpleNamespace, batch_index: int) -> None:
-        if collated.utterances:
-            with torch.autocast("cpu", enabled=False):
-                self._validation.add(self._active, collated.utterances)
+        model, utterances = self._active, collated.utterances
+        if utterances:
+            with torch.autocast("cpu", enabled=False), warnings.catch_warnings():
+                # Unstable filters are expected until the last iteration has repaired them.
+                warnings.filterwarnings("ignore", "The growth limit")
+                chains = model._chains(utterances)
+                prediction = model._predict(chains.states, pad(model.align(utterances)).flatten(1))
+                natural = torch.cat([chains.features["spectrum"], chains.features["pitch"]], dim=-1)
+                self._validation.add(model, prediction, natural, chains.voiced, speech_mask(utterances))
 
     def on_validation_epoch_end(self) -> None:
-        for name, value in self._validation.pooled().items():
-            self.log(f"validation_{name}", value, prog_bar=name == "mcd")
+        self._validation.log(self)
 
     def on_train_epoch_end(self) -> None:
         self._m_step()

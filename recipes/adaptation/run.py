@@ -1,0 +1,56 @@
+"""Adapt trained voices to a new speaker, and compare them with the same systems trained from nothing."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from ldmtorch import training
+from ldmtorch.errors import InputError
+from ldmtorch.speech import Corpus
+
+COLUMNS = "| system | utterances | start | MCD (dB) | F0 RMSE (Hz) | duration RMSE (ms) | training (CPU s) |"
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("corpus", type=Path, help="the new speaker's prepared corpus")
+    add("runs", type=Path, nargs="+", help="finished runs on the first speaker")
+    add("--out", type=Path, default=Path("adaptation"))
+    add("--utterances", type=int, nargs="+", default=[20, 100, 340], help="how many to train on")
+    add("--split", choices=["test", "validation"], default="test", help="what to score")
+    return parser.parse_args(arguments)
+
+
+def row(run: training.Run, split: str, *labels: object) -> str:
+    metrics = training.test(run.root, split=split)
+    digits = {"mcd": 2, "f0_rmse": 1, "duration_rmse": 1}
+    scores = ["-" if metrics[key] is None else f"{metrics[key]:.{n}f}" for key, n in digits.items()]
+    return f"| {' | '.join([*map(str, labels), *scores])} | {run.history()[-1]['cpu_seconds']:.0f} |"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = parse(arguments)
+    if max(options.utterances) > (available := len(Corpus(options.corpus).splits["train"])):
+        raise InputError(f"{options.corpus}: has only {available} training utterances")
+    lines = [COLUMNS, "|---" * (COLUMNS.count("|") - 1) + "|"]
+    for first in map(training.Run, options.runs):
+        for count in options.utterances:
+            starts = {"from nothing": (first.root / "config.yaml", None), "adapted": (None, first.root)}
+            for start, (config, init_from) in starts.items():
+                out = options.out / f"{first.name}_{count}_{start.split()[-1]}"
+                overrides = {"data.max_utterances": count}
+                run = training.fit(
+                    config, options.corpus, out, overrides=overrides, init_from=init_from, resume=True
+                )
+                lines.append(row(run, options.split, f"`{first.name}`", count, start))
+    (options.out / "table.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    print("\n".join(lines))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (InputError, OSError) as error:
+        sys.exit(str(error))
