@@ -40,8 +40,10 @@ def test_sequences_that_share_a_model_and_a_mask_share_their_covariances(kind, i
 
 
 @pytest.mark.parametrize("kind", KINDS[2:], ids=str)
-@pytest.mark.parametrize(("length", "forgets"), [(500, True), (417, True), (480, False)])
-def test_one_sequence_in_pieces_gives_the_results_of_the_whole(kind, length, forgets):
+@pytest.mark.parametrize(("length", "forgets"), [(400, True), (417, True), (416, True), (500, False)])
+@pytest.mark.parametrize("threads", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_one_sequence_in_pieces_gives_the_results_of_the_whole(kind, length, forgets, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     framed, initial, shared = parameters(kind, 1, 500)
     framed["a"] *= 0.6 if kind.transition == "damped" else 0.3
     mask, lengths = random_mask("features", framed["y"].shape), torch.tensor([length])

@@ -37,8 +37,8 @@ class Pieces:
     def __init__(self, whole: Batch, overlap: int, stride: int) -> None:
         self.whole, self.overlap, self.stride = whole, overlap, stride
         self.length = int(whole.counts[0])
-        self.chunks = -(-self.length // CHUNK)
-        self.starts = np.arange(0, self.chunks - overlap, stride)
+        self.last = self.length // CHUNK  # The last state that is kept follows this many whole chunks.
+        self.starts = np.arange(0, -(-self.length // CHUNK) - overlap, stride)
         frames = (stride + overlap) * CHUNK
         index = np.minimum(CHUNK * self.starts[:, None] + np.arange(frames), self.length - 1)
         model = tuple(array if array.shape[1] == 1 else array[0].take(index, 0) for array in whole.model)
@@ -48,7 +48,7 @@ class Pieces:
     def _joined(self, pieces: ndarray, lead: int, unit: int, size: int) -> ndarray:
         """`[1, size, ...]` from what each piece owns: a stride, `lead` chunks in. A chunk has `unit` rows."""
         out = np.empty((1, size, *pieces.shape[2:]))
-        edges = [0, *(unit * (self.starts[1:] + lead)), self.length if unit == CHUNK else self.chunks]
+        edges = [0, *(unit * (self.starts[1:] + lead)), self.length if unit == CHUNK else self.last + 1]
         for piece, start, low, high in zip(pieces, unit * self.starts, edges, edges[1:], strict=False):
             out[0, low:high] = piece[low - start : high - start]
         out[0, edges[-1] :] = 0
@@ -72,7 +72,7 @@ class Pieces:
         """The true states before the chunks of each piece."""
         shape = states_shape(len(self.starts), self.batch.frames, self.whole.stacked)
         chunks = self.stride * np.arange(shape[0] * SEQUENCES).reshape(-1, SEQUENCES, 1) + np.arange(shape[1])
-        states = whole[0, ..., 0][np.minimum(chunks, self.chunks - 1)]
+        states = whole[0, ..., 0][np.minimum(chunks, self.last)]
         return np.ascontiguousarray(np.moveaxis(states, 1, -1))
 
     def _is_joined(self, found: Backward) -> bool:
