@@ -6,6 +6,7 @@ from types import MappingProxyType
 from ldmtorch._backend.checks import fill_padding, frame_mask
 from ldmtorch._moved import keep_former_names
 from ldmtorch.nn._arhmm.layer import ARHMM
+from ldmtorch.nn._fit.loop import EMResult, fit_em
 from ldmtorch.nn._layer.base import Frames, SequenceLayer
 from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._layer.timing import repeat_rows, segment_of_frame
@@ -24,6 +25,7 @@ __all__ = [
     "CriticallyDampedLDM",
     "Dropout",
     "DurationNetwork",
+    "EMResult",
     "FeedForward",
     "FeedForwardLSTM",
     "Frames",
@@ -32,6 +34,7 @@ __all__ = [
     "Statistics",
     "TrajectoryHMM",
     "fill_padding",
+    "fit_em",
     "frame_mask",
     "repeat_rows",
     "segment_of_frame",

@@ -14,6 +14,7 @@ from ldmtorch.distributions import Autoregressive, SequenceDistribution, Sequenc
 from ldmtorch.nn._arhmm import em
 from ldmtorch.nn._arhmm.estimated import EstimatedAutoregression
 from ldmtorch.nn._arhmm.summaries import Summarizer, past_frames, window_rows
+from ldmtorch.nn._filters import settling_bias
 from ldmtorch.nn._layer.links import (
     FREE_LOG_VARIANCE,
     Contractions,
@@ -23,7 +24,7 @@ from ldmtorch.nn._layer.links import (
     Summable,
     UnitRoots,
 )
-from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion, leak
+from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion
 from ldmtorch.nn._layer.timing import Timing, checked_lengths
 
 
@@ -265,7 +266,7 @@ class ARHMM(EstimatedAutoregression):
 
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:
         bias = values["bias"]
-        return bias * leak(self._past.taps(values["coefficients"])) if self._settles else bias
+        return settling_bias(self._past.taps(values["coefficients"]), bias) if self._settles else bias
 
     def _recursion(
         self, timing: Timing, values: dict[str, Tensor], rho: float | None, carried: Carried

@@ -63,7 +63,7 @@ class Noise:
 
     def _in_range(self, variance: Tensor, seen: Tensor) -> Tensor:
         """The head's least value is one more floor. Variances far below it are left for it to refuse."""
-        least = math.exp(-self.head.link.limit) if isinstance(self.head.link, Positive) else 0.0
+        least = math.exp(1e-3 - self.head.link.limit) if isinstance(self.head.link, Positive) else 0.0
         lifted = seen & (variance < least) & (variance > _FAR_BELOW * least)
         if lifted.any():
             message = f"m_step: {self.head.name} stops at {least:.2g}, its least value. Standardise the data"

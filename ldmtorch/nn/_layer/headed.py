@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ldmtorch._backend.checks import no_autocast
+from ldmtorch._backend.checks import no_autocast, working_dtype
 from ldmtorch._backend.options import check_choice, check_count, check_range, describe, is_integer
 from ldmtorch.nn._layer.base import SequenceLayer
 from ldmtorch.nn._layer.head import Head, Source
@@ -48,6 +48,7 @@ class HeadedLayer(SequenceLayer):
         super().__setstate__(state)
         for name, head in self._heads().items():
             head.name = name
+        self._layout = self._describe()
 
     @classmethod
     def from_states(cls, num_states: int, out_features: int, **options: Any) -> Self:
@@ -106,6 +107,7 @@ class HeadedLayer(SequenceLayer):
         check_range("index", index, 0, num_states - 1)
         layer = copy.deepcopy(self)
         layer.num_states = len(index)
+        layer._layout = layer._describe()
         for head in layer._heads().values():
             if not head.tied:
                 head.weight = nn.Parameter(head.weight.detach()[index.long()], head.weight.requires_grad)
@@ -138,6 +140,7 @@ class HeadedLayer(SequenceLayer):
         self.assign(**self._fixed)
         for name in self._fixed:
             heads[name].requires_grad_(False)
+        self._layout = self._describe()
 
     # What it runs with.
 
@@ -149,8 +152,8 @@ class HeadedLayer(SequenceLayer):
         """A parameter, for its dtype and device."""
         return next(iter(self._heads().values())).stored
 
-    @property
-    def _layout(self) -> str:
+    def _describe(self) -> str:
+        """The sizes of the layer and its heads, by which statistics and states know where they belong."""
         size = (
             f"in_features={self.in_features}" if self.num_states is None else f"num_states={self.num_states}"
         )
@@ -170,7 +173,7 @@ class HeadedLayer(SequenceLayer):
             context, weight, bias = context.to(dtype), weight.to(dtype), bias.to(dtype)
         elif context.dtype != weight.dtype and not torch.is_autocast_enabled(context.device.type):
             raise ValueError(f"context must have the layer's dtype {weight.dtype}, got {context.dtype}")
-        return functional.linear(context, weight, bias).to(torch.promote_types(weight.dtype, torch.float32))
+        return functional.linear(context, weight, bias).to(working_dtype(weight))
 
     def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """The parameters that depend on the context, `[B, N, ...]`, in float32 at least."""
@@ -186,7 +189,7 @@ class HeadedLayer(SequenceLayer):
                 for head, part in zip(heads, parts, strict=True)
             ]
         else:
-            dtype = dtype or torch.promote_types(self._reference.dtype, torch.float32)
+            dtype = dtype or working_dtype(self._reference)
             raw = [
                 head.weight.index_select(0, context.flatten()).to(dtype).reshape(*context.shape, *head.shape)
                 for head in heads
@@ -196,7 +199,7 @@ class HeadedLayer(SequenceLayer):
 
     def _tied_value(self, head: Head, dtype: torch.dtype | None = None) -> Tensor:
         with no_autocast(head.bias):
-            return head.value(head.bias.to(dtype or torch.promote_types(head.bias.dtype, torch.float32)))
+            return head.value(head.bias.to(dtype or working_dtype(head.bias)))
 
     def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """Every parameter on every frame, `[B, T, ...]`; tied ones are views with stride 0."""

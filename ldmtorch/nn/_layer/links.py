@@ -4,9 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import widest_dtype
+from ldmtorch.nn._filters import levinson, stable_filter
 
 MAX_RADIUS = 0.9995  # a double pole here is still stable once its coefficients are rounded to float32
 FREE_LOG_VARIANCE = 80.0  # the limit for variances that follow no network: float32 reaches e^88
@@ -49,7 +51,7 @@ class Positive(Link):
         return f"between {math.exp(-self.limit):.2g} and {math.exp(self.limit):.2g}"
 
     def __call__(self, raw: Tensor) -> Tensor:
-        return raw.clamp(-self.limit, self.limit).exp()
+        return functional.hardtanh(raw, -self.limit, self.limit).exp()  # a clamp whose gradient is one step
 
     def inverse(self, value: Tensor) -> Tensor:
         raw = value.log()
@@ -103,15 +105,8 @@ class Reflections(Link):
 
     domain = f"a stable filter, with reflection coefficients up to {MAX_RADIUS} in size"
 
-    def _reflections(self, raw: Tensor) -> Tensor:
-        return MAX_RADIUS * raw.tanh()
-
     def __call__(self, raw: Tensor) -> Tensor:
-        taps: list[Tensor] = []
-        for reflection in self._reflections(raw).unbind(-1):
-            taps = [tap - reflection * mirrored for tap, mirrored in zip(taps, taps[::-1], strict=True)]
-            taps.append(reflection)
-        return torch.stack(taps, -1) if taps else raw
+        return stable_filter(raw, MAX_RADIUS)
 
     def inverse(self, value: Tensor) -> Tensor:
         return _atanh(reflection_coefficients(value) / MAX_RADIUS)
@@ -125,9 +120,9 @@ class UnitRoots(Reflections):
 
     domain = "a filter with no pole outside the unit circle"
 
-    def _reflections(self, raw: Tensor) -> Tensor:
+    def __call__(self, raw: Tensor) -> Tensor:
         beyond = (raw - raw.clamp(-_SATURATED, _SATURATED)).clamp(-1, 1)
-        return super()._reflections(raw) + (1 - MAX_RADIUS) * beyond
+        return levinson(MAX_RADIUS * raw.tanh() + (1 - MAX_RADIUS) * beyond)
 
     def inverse(self, value: Tensor) -> Tensor:
         reflections = reflection_coefficients(value)

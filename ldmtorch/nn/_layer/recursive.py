@@ -9,6 +9,7 @@ from torch import Tensor
 from ldmtorch import ops
 from ldmtorch._backend.options import describe
 from ldmtorch.distributions import SequenceDistribution, SequenceState
+from ldmtorch.nn._filters import leak
 from ldmtorch.nn._layer.estimated import EstimatedLayer
 from ldmtorch.nn._layer.restarts import frame_ages, restart_weight, restarted_taps
 from ldmtorch.nn._layer.timing import Timing, last_frames
@@ -17,14 +18,6 @@ Chunk = Tensor | tuple[Tensor, Tensor]
 # All that a layer needs from the frames before, besides their values: small tensors `[B, ...]` by name.
 Carried = dict[str, Tensor]
 Distribution = TypeVar("Distribution", bound=SequenceDistribution)
-
-
-def leak(coefficients: Tensor) -> Tensor:
-    """`1 - sum(coefficients)`: a bias of `leak * level` makes the recursion settle at `level`."""
-    remainder = torch.ones((), dtype=coefficients.dtype, device=coefficients.device)
-    for tap in coefficients.unbind(-1):
-        remainder = remainder - tap  # in this order the sum is exact for poles near 1
-    return remainder
 
 
 class Recursion(NamedTuple):

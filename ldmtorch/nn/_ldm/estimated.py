@@ -54,7 +54,8 @@ class EstimatedLDM(LatentLayer):
             totals, count = sequence_totals(data), self._require_states("e_step")
             if not totals.origin.any():
                 sums = restarting_sums(self._model, self._tables(), timing, self._ages(timing), data.y, count)
-                return totals.statistics(self._layout, sums)
+                if sums is not None:
+                    return totals.statistics(self._layout, sums)
         n, size = self.latent_features, self.order + 1
         coupling = n * n if self.full and self.num_states is None else n if self.full else 2
         per_frame = n * size**2 * coupling + self.has_loading * n * (n + self.out_features)

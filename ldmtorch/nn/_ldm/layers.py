@@ -1,13 +1,18 @@
 """The linear dynamical layers (Singh 2017): general first and second order, and critically damped."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ldmtorch._backend.options import check_choice
+from ldmtorch.distributions import LinearDynamical, SequenceState
+from ldmtorch.nn._filters import settling_bias
 from ldmtorch.nn._layer.links import Contractions, Link, Pole, Reflections, StableMatrices, UnitRoots
-from ldmtorch.nn._layer.recursive import Recursion, leak
+from ldmtorch.nn._layer.recursive import Recursion
+from ldmtorch.nn._layer.timing import Timing
+from ldmtorch.nn._ldm import fused
 from ldmtorch.nn._ldm.estimated import EstimatedLDM
 
 
@@ -76,6 +81,30 @@ class CriticallyDampedLDM(EstimatedLDM):
 
     def _dynamics(self, values: dict[str, Tensor]) -> Recursion:
         return Recursion("critically_damped", values["phi"], values["target"], values["state_variance"])
+
+    def _is_plain(self) -> bool:
+        """Whether it has the four usual heads alone, and they follow a network."""
+        heads = self._heads().values()
+        return len(heads) == 4 and all(head.source == "features" for head in heads)
+
+    def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
+        if dtype is not None or not (fused.applies(context) and self._is_plain()):
+            return super()._row_values(context, dtype)
+        heads = self._heads()
+        raw = self._linear_map(context, list(heads.values()), None)
+        return dict(zip(heads, fused.damped_links(raw, self.state_variance.link.limit), strict=True))
+
+    def _distribution(
+        self, timing: Timing, values: dict[str, Tensor], rho: float | None, state: SequenceState | None
+    ) -> LinearDynamical:
+        distribution = super()._distribution(timing, values, rho, state)
+        if state is None and not (self.has_loading or self.has_initial) and fused.applies(values["phi"]):
+            parameters = (
+                distribution.phi,
+                *(values[name] for name in ("target", "state_variance", "noise_variance")),
+            )
+            distribution._fused_log_prob = partial(fused.log_prob, parameters, timing.lengths)
+        return distribution
 
 
 class LDM(EstimatedLDM):
@@ -148,5 +177,5 @@ class LDM(EstimatedLDM):
 
     def _dynamics(self, values: dict[str, Tensor]) -> Recursion:
         coefficients, bias = values["coefficients"], values["bias"]
-        bias = bias * leak(coefficients) if self._settles else bias
+        bias = settling_bias(coefficients, bias) if self._settles else bias
         return Recursion("full" if self.full else "diagonal", coefficients, bias, values["state_variance"])

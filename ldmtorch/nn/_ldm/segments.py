@@ -44,8 +44,11 @@ def _kernel_model(model: LatentModel, recursion: Recursion) -> SegmentModel:
 
 def restarting_sums(
     model: LatentModel, recursion: Recursion, timing: Timing, ages: Tensor, y: Tensor, count: int
-) -> Sums:
-    """What `e_step.state_sums` gives, for frames that are all observed and need no origin."""
+) -> Sums | None:
+    """What `e_step.state_sums` gives, for frames that are all observed and need no origin.
+
+    It is None if some variances are so far apart that only the general smoother is accurate.
+    """
     n, K, valid = model.channels, model.order, timing.valid.flatten()
     first = (ages.flatten() == 0) & valid
     starts = first.nonzero()[:, 0]
@@ -54,6 +57,8 @@ def restarting_sums(
     result = segment_sums(
         _kernel_model(model, recursion), y.flatten(0, 1), states[starts], starts, lengths, count
     )
+    if not result.accurate:
+        return None
     occupancy = states[valid].bincount(minlength=count).double()
     counts, zeros = occupancy[:, None].repeat(1, n), occupancy.new_zeros
     origins = {"dynamics": zeros((1, (K + 1) * n) if model.full else (n, K + 1)), "initial": zeros(n, 1)}

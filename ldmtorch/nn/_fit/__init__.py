@@ -1,0 +1,1 @@
+"""EM run to convergence, with states that are given or unknown."""

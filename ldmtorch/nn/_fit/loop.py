@@ -1,0 +1,177 @@
+"""One call that runs EM until it converges."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldmtorch._backend.options import check_count
+from ldmtorch.nn._fit import regimes
+from ldmtorch.nn._fit.batches import Batch, Batches
+from ldmtorch.nn._fit.regimes import Chain, Expectation
+from ldmtorch.nn._layer.base import SequenceLayer
+from ldmtorch.nn._layer.estimated import EstimatedLayer
+from ldmtorch.nn._layer.frames import check_frames
+from ldmtorch.nn._layer.observed import ObservedLayer
+
+_STARTING_FRAMES = 10_000
+
+
+class EMResult(NamedTuple):
+    """What `fit_em` returns.
+
+    Attributes:
+        log_likelihoods: float64 `[iterations + 1]`, in nats, at the start and after each iteration.
+        converged: whether the last iteration gained less than the tolerance.
+        transitions: if the states were unknown, the probabilities `[S, S]` of going from row to column.
+        initial: likewise `[S]`, the probabilities of the first frame's state.
+    """
+
+    log_likelihoods: Tensor
+    converged: bool
+    transitions: Tensor | None = None
+    initial: Tensor | None = None
+
+
+def fit_em(
+    layer: SequenceLayer,
+    batches: Iterable[Any],
+    *,
+    max_iterations: int = 500,
+    tolerance: float = 1e-6,
+    initialize: bool = True,
+    transitions: Tensor | None = None,
+    initial: Tensor | None = None,
+    progress: bool = True,
+) -> EMResult:
+    """Train a layer in place by EM, until an iteration gains next to nothing. It warns if none does.
+
+    With no context, the states are unknown. They then follow a Markov chain, which is learnt too. That needs
+    an `ARHMM` or a `TrajectoryHMM` made by `from_states`, or any layer that has only one state.
+
+    Args:
+        layer: any layer that has `e_step`.
+        batches: a list, a `DataLoader` or the like. Each batch is `y` `[B, T, D]` alone, `(context, y)`,
+            `(context, y, lengths)`, or a dict of `y` and any of `context`, `lengths`, `durations` and `mask`.
+        max_iterations: the most M-steps.
+        tolerance: the least gain in log likelihood that counts, in nats a frame.
+        initialize: start from the first batches, and not from the layer's present values. Unknown states get
+            the best of eight starts, which are the same on every call.
+        transitions: `[S, S]`, where the chain starts from. Its zeros stay zero.
+        initial: `[S]`, likewise.
+        progress: report on standard error, once a second has passed.
+
+    >>> from ldmtorch import ARHMM
+    >>> y = torch.tensor([0.0, 5.0]).repeat_interleave(50).repeat(4)[None, :, None] + torch.randn(1, 400, 1)
+    >>> result = fit_em(ARHMM.from_states(2, 1, order=0), [y], progress=False)
+    >>> result.converged, result.transitions.diagonal().round(decimals=1)
+    (True, tensor([1., 1.], dtype=torch.float64))
+    """
+    if not isinstance(layer, EstimatedLayer):
+        raise ValueError(f"layer must be one that EM can train, got {type(layer).__name__}")
+    check_count("max_iterations", max_iterations)
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be at least 0, got {tolerance!r}")
+    data, display = Batches(batches), _Progress(progress)
+    opening = [_checked(layer, batch) for batch in data.opening(_STARTING_FRAMES)]
+    chain = None
+    if opening[0].context is None:
+        chain = Chain.sticky(layer.num_states or 0, transitions, initial)
+    elif transitions is not None or initial is not None:
+        raise ValueError("transitions and initial are for unknown states, got batches with a context")
+
+    def one_pass() -> Iterator[Batch]:
+        for number, batch in enumerate(data, 1):
+            display.show(f"iteration {len(course) + 1}, batch {number}{latest}")
+            batch = _checked(layer, batch)
+            if (batch.context is None) != (chain is not None):
+                raise ValueError("batches must all have a context or all have none, got both kinds")
+            yield batch
+
+    course: list[float] = []
+    latest, converged = "", False
+    with display:
+        if initialize:
+            _start(layer, chain, opening, display)
+        while True:
+            found = _expectation(layer, chain, one_pass())
+            if not (frames := float(found.stats.frames)) > 0:
+                raise ValueError("batches must hold at least one frame that counts, got none")
+            converged = bool(course) and found.log_likelihood - course[-1] <= tolerance * frames
+            course.append(found.log_likelihood)
+            latest = f": {found.log_likelihood / frames:.6f} nats a frame"
+            if converged or len(course) > max_iterations:
+                break
+            layer.m_step(found.stats, keep_rare=chain is not None)
+            chain = found.chain
+    if not converged:
+        message = (
+            f"EM was still gaining {(course[-1] - course[-2]) / frames:.2g} nats a frame at max_iterations"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return EMResult(torch.tensor(course, dtype=torch.float64), converged, *(chain or ()))
+
+
+def _checked(layer: EstimatedLayer, batch: Batch) -> Batch:
+    """The batch, with the context of a layer that has only one state filled in."""
+    check_frames(batch.y, layer.out_features)
+    if batch.context is not None:
+        return batch
+    if layer.num_states == 1:
+        shape = batch.y.shape[:2] if batch.durations is None else batch.durations.shape
+        return batch._replace(context=torch.zeros(shape, dtype=torch.long, device=batch.y.device))
+    if layer.num_states is None or not layer.framewise or batch.durations is not None:
+        raise ValueError(
+            "batches need a context: states can be unknown only in an ARHMM or a TrajectoryHMM made by "
+            "from_states, with no restarts and no durations"
+        )
+    return batch
+
+
+def _start(layer: Any, chain: Chain | None, opening: list[Batch], display: "_Progress") -> None:
+    if chain is None:
+        context, y, lengths, durations, mask = opening[0]
+        layer.initialize(context, y, lengths, durations=durations, mask=mask)
+    else:
+        for step, _ in enumerate(regimes.start(layer, chain, opening), 1):
+            display.show(f"trying starts, step {step}")
+
+
+def _expectation(layer: EstimatedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
+    if chain is not None and isinstance(layer, ObservedLayer):
+        return regimes.expectation(layer, chain, batches)
+    stats = layer.empty_statistics()
+    for context, y, lengths, durations, mask in batches:
+        assert context is not None
+        stats += layer.e_step(context, y, lengths, durations=durations, mask=mask)
+    return Expectation(float(stats.log_likelihood), stats)
+
+
+class _Progress:
+    """One line on standard error, rewritten in a terminal, and added to a log every ten seconds."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._due = time.monotonic() + 1 if enabled else float("inf")
+        self._rewrites, self._width = sys.stderr.isatty(), 0
+
+    def show(self, text: str) -> None:
+        if (now := time.monotonic()) < self._due:
+            return
+        line = f"EM {text}"
+        if self._rewrites:
+            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._due, self._width = now + 0.1, len(line)
+        else:
+            print(line, file=sys.stderr, flush=True)
+            self._due = now + 10
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        if self._width:
+            print(file=sys.stderr)
