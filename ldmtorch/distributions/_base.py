@@ -13,7 +13,6 @@ from ldmtorch._backend.checks import (
     check_lengths,
     check_tensor,
     fill_padding,
-    frame_mask,
     has_values,
     widest_dtype,
     working_dtype,
@@ -220,11 +219,9 @@ class SequenceDistribution(Distribution):
         return y, mask
 
     def _inside(self, mask: Tensor) -> Tensor:
-        """The mask `[B, T, D]`, False in the padding. One of whole frames keeps its stride of 0."""
-        if self.lengths is None:
-            return mask
-        inside = frame_mask(self.lengths, mask.shape[1])[..., None]
-        return ((mask[..., :1] if mask.stride(2) == 0 else mask) & inside).expand(mask.shape)
+        """A copy of the mask `[B, T, D]`, False in the padding. One of whole frames keeps its stride of 0."""
+        distinct = mask[..., :1] if mask.stride(2) == 0 else mask
+        return fill_padding(distinct.clone(), self.lengths, False).expand(mask.shape)
 
     def _white_noise(self, sample_shape: Sequence[int], like: Tensor) -> Tensor:
         """Standard normal `[samples * B, ...]`, for `like` `[B, ...]`."""

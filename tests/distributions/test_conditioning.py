@@ -238,6 +238,14 @@ def test_bad_masks_and_values_are_named(model):
         dist.condition(y * math.nan, y[..., 0] > 0).mean  # noqa: B018
 
 
+def test_a_mask_that_is_edited_afterwards_changes_nothing():
+    dist, mask = MAIN[0].build(**MAIN[0].parameters()), MAIN[0].mask()
+    given = dist.condition(dist.sample(), mask)
+    before = given.mean
+    mask[:] = True
+    assert torch.equal(given.mean, before)
+
+
 def test_single_features_are_refused_under_a_correlation_matrix():
     model = Model("centred")
     dist, mask = model.build(LENGTHS, **model.parameters()), model.mask()
