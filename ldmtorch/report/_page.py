@@ -146,8 +146,20 @@ def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
         "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
         "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra.</p>"
         + f"<p>With fewer than {_ENOUGH_UTTERANCES} utterances, intervals come out too narrow.</p>" * few
+        + _pesq_note(entries)
         + _table([*_heads(), *_COST_HEADS], rows)
     )
+
+
+def _pesq_note(entries: Sequence[Entry]) -> str:
+    """Which runs' PESQ is a mean over fewer utterances than their other scores."""
+    partial = [
+        f"{scored:.0f} of {tested:.0f} for {escape(entry.name)}"
+        for entry in entries
+        if (scored := entry.value("pesq_utterances")) is not None
+        and scored < (tested := entry.value("utterances") or 0)
+    ]
+    return f"<p>PESQ could score only some utterances: {', '.join(partial)}.</p>" if partial else ""
 
 
 def differences_table(entries: Sequence[Entry]) -> str:

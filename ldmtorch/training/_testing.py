@@ -138,6 +138,7 @@ def _pool(scored: list[_Scored]) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         return {
             **pool_scores(each.scores for each in scored),
+            "pesq_utterances": sum(each.scores.pesq is not None for each in scored),
             "log_likelihood": _number(sum(each.log_likelihood for each in scored) / sum(frames)),
             "mcd_dtw": _number(np.average([each.mcd_dtw for each in scored], weights=frames)),
             "duration_rmse": _number(_FRAME_MS * np.sqrt(np.mean((natural - predicted) ** 2))),

@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import signal
 
 from ldmtorch import speech, training
 from ldmtorch.models import NeuralModel, Script
+from ldmtorch.nn import ARHMM, TrajectoryHMM
 from ldmtorch.training._multiply_adds import multiply_adds
 from tests.tiny import network
 
@@ -65,6 +67,23 @@ def test_multiply_adds_equal_a_count_by_hand(options, expected):
     durations = 3 * (7 * 128 + 128 * 128 + 128 * 2)
     found = multiply_adds(model, Script(("a",) * 3, torch.rand(3, 7)), torch.full((3, 2), 5))
     assert found == durations + expected
+
+
+@pytest.mark.parametrize("name", ["arhmm", "ldm"])
+def test_a_classical_voice_pays_for_its_recursion_and_its_loading_alone(name):
+    run = training.Run(Path(__file__).parents[1] / "stored" / "format_1" / name)
+    model, utterance = run.voice().model, run.corpus()["u0"]
+    durations = torch.full((len(utterance.labels.phones), model.num_states), 4)
+    expected = 0
+    for stream in model.streams.values():
+        layer = stream.layer
+        if isinstance(layer, TrajectoryHMM):
+            expected += 29 * layer.out_features
+        elif isinstance(layer, ARHMM):
+            expected += layer.order * layer.out_features
+        else:
+            expected += layer.latent_features * (layer.order + layer.has_loading * layer.out_features)
+    assert multiply_adds(model, Script.of(utterance), durations) == durations.sum() * expected > 0
 
 
 def test_the_natural_source_is_kept_and_scored_apart(tiny_run, tiny_corpus, tmp_path):

@@ -76,6 +76,7 @@ def test_a_folder_that_is_no_whole_recogniser_gets_one_line(tmp_path, capfd):
 
     sizes = {f"{side}_{size}": 1 for side in ("encoder", "decoder") for size in ("layers", "attention_heads")}
     folders = {
+        "absent": "no such folder",
         "empty": "has no config.json",
         "other": "a wav2vec2 model, not Whisper",
         "broken": "not a valid JSON",

@@ -1,5 +1,6 @@
 """Whisper, which listens for the word errors."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,11 +35,15 @@ def _load(transformers: Any, name: str) -> tuple[Any, Any]:
     """The processor and the model. The library would make up what a folder lacks, and then hear nonsense."""
     if Path(name).is_file():
         raise ValueError("give the model's folder, not a file")
+    if not Path(name).is_dir() and not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
+        raise ValueError("no such folder")
     if Path(name).is_dir() and not (Path(name) / "config.json").is_file():
         raise ValueError("the folder has no config.json")
     config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     if config.model_type != "whisper":
         raise ValueError(f"it is a {config.model_type} model, not Whisper")
+    if Path(name).is_dir() and not any(Path(name).glob("*processor_config.json")):
+        raise ValueError("the folder has no preprocessor_config.json")
     processor = transformers.WhisperProcessor.from_pretrained(name)
     if len(processor.tokenizer) <= config.eos_token_id:
         raise ValueError("the files of its tokenizer are missing")
