@@ -22,11 +22,9 @@ def is_transformed() -> bool:
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
-def _is_wrapped(value: Any) -> bool:
-    """Whether the value is a tensor that carries a batch of gradients or a transform's state."""
-    return isinstance(value, Tensor) and (
-        _functorch.is_functorch_wrapped_tensor(value) or _functorch.is_legacy_batchedtensor(value)
-    )
+def _is_batched(value: Any) -> bool:
+    """Whether the value is a gradient under `is_grads_batched`, which is older than `torch.func`."""
+    return isinstance(value, Tensor) and _functorch.is_legacy_batchedtensor(value)
 
 
 def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
@@ -51,7 +49,7 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
         saved, count = ctx.saved_tensors, len(ctx.constants)
         pairs = zip(saved[:count], ctx.constants, strict=True)
         inputs = [constant if tensor is None else tensor for tensor, constant in pairs]
-        is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(_is_wrapped, grads)))
+        is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(_is_batched, grads)))
         if operator.gradient is None or not is_simple:
             return None, *_through_plain(operator, grads, inputs, ctx.needs_input_grad[1:])
         if operator.keeps:
@@ -64,7 +62,7 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
     function: Any = type(f"ldmtorch_{operator.name}", (torch.autograd.Function,), methods)
 
     def kernel(keys: Any, *inputs: Any) -> Any:
-        if is_transformed() or any(map(_is_wrapped, inputs)) or devices.takes_scans(operator, inputs):
+        if is_transformed() or devices.takes_scans(operator, inputs):
             return operator.decompose(*inputs)
         if torch.is_grad_enabled() and torch._C._any_requires_grad(*inputs):
             return function.apply(keys, *inputs)

@@ -104,4 +104,4 @@ def set_gradient(
     operator.keeps, operator.kept_gradient = keeps, kept_gradient
     operator.plain_waits = plain_waits
     _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
-    _library.impl(operator.name, operator.decompose, "FuncTorchBatchedDecomposition")
+    _library.impl(operator.name, operator.decompose, "FuncTorchDynamicLayerFrontMode")  # all of torch.func

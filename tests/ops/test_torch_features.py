@@ -154,6 +154,19 @@ def test_every_way_of_differentiating_agrees(family):
     assert_every_mode_agrees(*differentiable(family))
 
 
+@pytest.mark.slow
+@every_family
+def test_every_way_of_differentiating_agrees_through_gaps(family):
+    def conditioned(y, *parameters):
+        dist = FAMILIES[family][0](*parameters, lengths=torch.tensor([4, 3]))
+        mask = torch.tensor([[True, False, False, True], [False, True, True, True]])
+        given = dist.condition(y, mask)
+        results = dist.log_prob(y, mask=mask), given.mean, given.variance, dist.entropy()
+        return torch.cat([result.flatten() for result in results])
+
+    assert_every_mode_agrees(conditioned, tuple(tensor.detach() for tensor in arguments(family, frames=4)))
+
+
 def test_second_derivatives_keep_apart_a_tensor_that_is_passed_twice_and_allow_offloading():
     x = (0.2 + 0.5 * torch.rand(1, 4, 2, dtype=torch.float64)).requires_grad_()
     with torch.autograd.graph.save_on_cpu():
