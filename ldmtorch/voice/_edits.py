@@ -14,6 +14,7 @@ from ldmtorch.speech import VocoderSettings
 
 _LOWEST, _HIGHEST = 40.0, 2000.0  # Hz; what the vocoder can make
 _FRAME = VocoderSettings.frame_period
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #VALUE!
 _NO_VALUE = ("--undefined--", "nan", "na", "")
 
 
@@ -57,16 +58,13 @@ def _cells(line: str) -> list[str]:
         cells = line.split()
     else:
         cells = line.split(",")
-    cells = [cell.strip().strip('"').strip() for cell in cells]
-    while len(cells) > 2 and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip('"').strip() for cell in cells]
 
 
 def _table_points(text: str, path: StrPath) -> Iterator[tuple[str, float, float]]:
     started, per_second, time_column = False, 1, 0
     for number, line in enumerate(text.split("\n"), 1):
-        cells = _cells(line.partition("#")[0])
+        cells = _cells(_COMMENT.sub("", line))
         if not any(cells):
             continue
         values = [_number(cell) for cell in cells]
@@ -75,7 +73,9 @@ def _table_points(text: str, path: StrPath) -> Iterator[tuple[str, float, float]
             time_column = int(bool(re.match(r"(?i)\W*(f0|hz|pitch|freq).*(time|sec)", line)))
             continue
         started = True
-        if len(cells) == 2 and (seconds := values[time_column]) is not None:
+        # Further columns may hold notes. A third number would leave it unclear which one is F0.
+        two_numbers = len(cells) >= 2 and all(value is None for value in values[2:])
+        if two_numbers and (seconds := values[time_column]) is not None:
             if cells[1 - time_column].lower() in _NO_VALUE:  # how Praat lists an unvoiced frame
                 continue
             if (hertz := values[1 - time_column]) is not None:

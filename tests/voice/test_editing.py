@@ -123,6 +123,7 @@ def test_bad_edits_are_named(voice, labels, options, cause):
         '"Time (s)";"F0 (Hz)"\r\n0,4;260\r\n0,9;140,5\r\n;\r\n',
         '"0,4","260"\n"0,9","140,5"\n',
         "0,4 260\n0,9 140,5\n",
+        "time,f0,word\n0.4,260,high\n0.9,140.5,\n",
         "Time_s   F0_Hz\n0.3   --undefined--\n0.4   260\n0.9   140.5\n",
         "f0\ttime_ms\n260\t400\n140.5\t900\n",
         'File type = "ooTextFile"\nObject class = "PitchTier"\n\nxmin = 0 \nxmax = 2 \npoints: size = 2 \n'
@@ -142,6 +143,7 @@ def test_pitch_files_read_alike(text, tmp_path):
     [
         ("0.4 260\n0.9 high\n", ":2: expected a time"),
         ("0.4 260 1\n", ":1: expected a time"),
+        ("0.4,260\n#VALUE!,150\n", ":2: expected a time"),
         ("260 0.4\n", ":1: F0 must be"),
         ("time f0\n", ": holds no points"),
         ('"ooTextFile"\n"PitchTier"\n0 2 2\n0.4 260\n', ": a damaged PitchTier"),
