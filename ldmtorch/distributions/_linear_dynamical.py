@@ -190,23 +190,7 @@ class LinearDynamical(SequenceDistribution):
     @property
     def variance(self) -> Tensor:
         """`[B, T, D]`: the marginal variance."""
-        model, spread = self._model, self.initial_variance
-        starts_plainly = self.initial_covariance is None and (
-            spread is None or spread.shape[1] == model.order
-        )
-        if self.transition == "diagonal" and starts_plainly and self.state_variance is not None:
-            coefficients = observations.dynamics(model)[0]
-            variance = ops.recursion_covariance(
-                coefficients, self.state_variance, self.lengths, initial_variance=spread
-            )[..., 0]
-            if self.loading is not None:
-                variance = observations.apply(observations.clean(model, self.loading).square(), variance)
-            noise = self.noise_variance
-            variance = variance + (
-                observations.noise_matrix(model).diagonal(0, -2, -1) if noise is None else noise
-            )
-        else:
-            variance = self._given_nothing().variance
+        variance = observations.prior_variance(self._model)
         return fill_padding(variance, self.lengths).to(self._dtype)
 
     def filter(self, y: Tensor, mask: Tensor | None = None) -> ops.Filtered:
@@ -276,11 +260,8 @@ class LinearDynamical(SequenceDistribution):
         return self._model.is_coupled
 
     def _frame_covariance(self) -> Tensor:
-        return fill_padding(self._given_nothing().frame_covariance(), self.lengths).to(self._dtype)
-
-    def _given_nothing(self) -> Unobserved:
-        zero = self._model.bias.new_zeros(())
-        return Unobserved(self._model, zero.expand(self._shape), zero.bool().expand(self._shape))
+        covariance = observations.given_nothing(self._model).frame_covariance()
+        return fill_padding(covariance, self.lengths).to(self._dtype)
 
     def _cast(self, result: Tensor, y: Tensor) -> Tensor:
         return result.to(torch.promote_types(self._dtype, y.dtype))

@@ -204,3 +204,31 @@ class Unobserved:
 
     def entropy(self) -> Tensor:
         return entropy(self.model) - entropy(self.model, self.mask)
+
+
+def given_nothing(model: ops.StateSpace) -> Unobserved:
+    zero = model.bias.new_zeros(())
+    return Unobserved(model, zero.expand(model.shape), zero.bool().expand(model.shape))
+
+
+def prior_variance(model: ops.StateSpace) -> Tensor:
+    """Of `y`, `[B, T, D]`. A plain recursion is quicker than the smoother, but takes no correlated start."""
+    start, kicks, is_full = model.initial_variance, model.state_variance, model.transition == "full"
+    is_correlated = model.initial_covariance is not None or (
+        start is not None and start.shape[1] > model.order
+    )
+    if is_correlated or kicks is None or model.noise_variance is None:
+        return given_nothing(model).variance
+    spread = ops.recursion_covariance(
+        dynamics(model)[0],
+        kicks.diag_embed() if is_full else kicks,
+        model.lengths,
+        initial_variance=start,
+        full=is_full,
+    )[..., 0]
+    if model.loading is None:
+        return (spread.diagonal(0, 2, 3) if is_full else spread) + model.noise_variance
+    loading = clean(model, model.loading)
+    if is_full:
+        return ((loading @ spread.to(loading.dtype)) * loading).sum(-1) + model.noise_variance
+    return apply(loading.square(), spread) + model.noise_variance

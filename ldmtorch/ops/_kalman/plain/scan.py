@@ -78,7 +78,7 @@ class ScanFilter:
         """A bound, found by trial, on the relative error of what has been computed and of its derivatives."""
         strain = 1 + torch.stack(self.strains).amax()
         size = torch.maximum(strain, self.squares.detach().amax())
-        return torch.finfo(size.dtype).eps * strain.square() * size
+        return torch.finfo(size.dtype).eps * size * (strain.square() if self.is_coupled else strain)
 
     @property
     def top(self) -> Tensor:
