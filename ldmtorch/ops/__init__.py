@@ -25,7 +25,8 @@ from ldmtorch.ops._hidden.inference import (
     viterbi,
 )
 from ldmtorch.ops._hidden.markov import MarkovPosterior, StatePath, markov_forward_backward, markov_viterbi
-from ldmtorch.ops._kalman.damped import damped_recursion, damped_transition
+from ldmtorch.ops._kalman.channel.damped_recursion import damped_recursion
+from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._kalman.inference import (
     kalman_filter,
     kalman_final_state,

@@ -41,7 +41,13 @@ KINDS = [
     Kind("full", 1, 3, 2, "state noise initial", per_frame=True),
     Kind("full", 2, 2, 3, "noise"),
 ]
-every_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
+
+
+def some_slow(values, *quick):
+    """The values as parameters of a test, slow unless their index is given."""
+    return [
+        pytest.param(value, marks=[] if k in quick else pytest.mark.slow) for k, value in enumerate(values)
+    ]
 
 
 def parameters(kind, batch=B, frames=T):

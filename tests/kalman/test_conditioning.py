@@ -9,6 +9,7 @@ import torch
 from ldmtorch import ops
 from ldmtorch.distributions import LinearDynamical
 from tests.kalman import exact
+from tests.kalman.models import some_slow
 from tests.ops.oracle import normal, positive
 
 FRAMES = 6
@@ -126,8 +127,6 @@ def errors(seed, with_gradients=True):
     return found
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 90))]
-)
+@pytest.mark.parametrize("seed", some_slow(range(90), 0, 1, 3, 4, 6))
 def test_values_moments_and_gradients_are_right_to_five_digits(seed):
     assert {name: error for name, error in errors(seed).items() if not error < 1e-5} == {}, draw(seed)[3]

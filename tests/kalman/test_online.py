@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 import torch
 
-from tests.kalman.models import KINDS, build, every_filter, every_kind, parameters, random_mask
+from tests.kalman.models import KINDS, build, every_filter, parameters, random_mask, some_slow
 from tests.ops.oracle import LENGTHS, T, with_nan_padding
 
 
@@ -15,7 +15,7 @@ def stretch(kind, framed, rest, start, stop, state, lengths=LENGTHS):
 
 
 @every_filter
-@every_kind
+@pytest.mark.parametrize("kind", some_slow(KINDS, 0, 4), ids=str)
 def test_cuts_keep_the_likelihood_its_gradient_the_filter_and_the_forecast(path, kind):
     framed, initial, shared = parameters(kind)
     framed = {name: with_nan_padding(value).requires_grad_() for name, value in framed.items()}
@@ -44,6 +44,25 @@ def test_cuts_keep_the_likelihood_its_gradient_the_filter_and_the_forecast(path,
             torch.autograd.grad(whole.log_prob(y, mask).sum(), leaves),
         )
     assert not state.detach().mean.requires_grad
+
+
+@pytest.mark.parametrize("kind", [*KINDS[:2], KINDS[1]._replace(order=2)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_single_frames_without_lengths_or_gradients_give_the_whole(kind, dtype):
+    framed, _, shared = parameters(kind, 3, 12)
+    framed, shared = ({k: v.to(dtype) for k, v in part.items() if k != "offset"} for part in (framed, shared))
+    y, state, total, means = framed.pop("y"), None, 0, []
+    for t in range(12):
+        dist = build(
+            kind, **{k: v[:, t, None] for k, v in framed.items()}, **shared, lengths=None, state=state
+        )
+        total, state = total + dist.log_prob(y[:, t, None]), dist.final_state(y[:, t, None])
+        means.append(dist.mean[:, 0])
+    whole = build(kind, **framed, **shared, lengths=None)
+    torch.testing.assert_close(total, whole.log_prob(y))
+    torch.testing.assert_close(
+        means[-1], whole.condition(y, (torch.arange(12) < 11).expand(3, 12)).mean[:, 11]
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS[:3], ids=str)

@@ -1,13 +1,14 @@
 """Conditioning, entropy and full covariances of `LinearDynamical`, against a dense Gaussian."""
 
 import math
+from itertools import product
 
 import pytest
 import torch
 from torch import distributions
 
 from ldmtorch.distributions import LinearDynamical
-from tests.kalman.models import KINDS, build, dense, every_filter, every_kind, given, parameters, random_mask
+from tests.kalman.models import KINDS, build, dense, every_filter, given, parameters, random_mask, some_slow
 from tests.ops.oracle import B, T, assert_agrees, log_density, normal, with_nan_padding
 
 
@@ -17,15 +18,12 @@ def gaussian_entropy(covariance):
 
 @every_filter
 @pytest.mark.parametrize(
-    ("kind", "masking"),
-    [
-        *((kind, "features") for kind in KINDS),
-        *(pytest.param(kind, "frames", marks=[] if kind == KINDS[5] else pytest.mark.slow) for kind in KINDS),
-        *(pytest.param(KINDS[k], name, marks=pytest.mark.slow) for k in (0, 4) for name in ("empty", "full")),
-    ],
+    "case",
+    some_slow([*product(KINDS, ["features", "frames"]), *product(KINDS[::4], ["empty", "full"])], 0, 8, 11),
     ids=str,
 )
-def test_masked_likelihood_conditional_moments_and_entropies_match_with_their_gradients(path, kind, masking):
+def test_masked_likelihood_conditional_moments_and_entropies_match_with_their_gradients(path, case):
+    kind, masking = case
     framed, initial, shared = parameters(kind)
     shape = framed["y"].shape
     mask, other = random_mask(masking, shape), normal(*shape)
@@ -62,7 +60,7 @@ def test_masked_likelihood_conditional_moments_and_entropies_match_with_their_gr
     assert_agrees(batched, one, framed, initial, shared)
 
 
-@every_kind
+@pytest.mark.parametrize("kind", some_slow(KINDS, 0, 4), ids=str)
 def test_samples_before_and_after_conditioning_have_the_dense_covariance(kind):
     framed, initial, shared = parameters(kind)
     y = framed.pop("y")

@@ -8,7 +8,7 @@ import torch
 from ldmtorch import ops
 from ldmtorch.ops._kalman.joint import operators
 from ldmtorch.ops._kalman.joint.batch import Batch
-from tests.kalman.models import KINDS, build, parameters, random_mask
+from tests.kalman.models import KINDS, build, parameters, random_mask, some_slow
 from tests.ops.oracle import normal, with_nan_padding
 
 
@@ -17,7 +17,7 @@ def filtered(dist, y, mask):
     return dist.log_prob(y, mask), *dist.filter(y, mask), state.mean, state.covariance
 
 
-@pytest.mark.parametrize("kind", KINDS[2:], ids=str)
+@pytest.mark.parametrize("kind", some_slow(KINDS[2:], 0, 2), ids=str)
 @pytest.mark.parametrize("is_constant", [True, False])
 def test_sequences_that_share_a_model_and_a_mask_share_their_covariances(kind, is_constant):
     batch, frames = 11, 300
@@ -39,7 +39,7 @@ def test_sequences_that_share_a_model_and_a_mask_share_their_covariances(kind, i
     torch.testing.assert_close(dist.log_prob(y, mask), wanted)
 
 
-@pytest.mark.parametrize("kind", KINDS[2:], ids=str)
+@pytest.mark.parametrize("kind", some_slow(KINDS[2:], 0, 2), ids=str)
 @pytest.mark.parametrize(("length", "forgets"), [(400, True), (417, True), (416, True), (500, False)])
 @pytest.mark.parametrize("threads", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_one_sequence_in_pieces_gives_the_results_of_the_whole(kind, length, forgets, threads, monkeypatch):

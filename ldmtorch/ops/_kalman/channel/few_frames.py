@@ -49,6 +49,6 @@ def filter_few_frames(model: StateSpace, y: Tensor, mask: Tensor | None) -> Carr
     kernel.log_likelihood(
         0, batch * tasks, data, a if a.ndim == 4 else a[..., None], c, q, r if r.ndim == 3 else r[None, None],
         *(start or [np.zeros(mean.shape)] * 2), _everything(features), np.array([frames] * batch, np.int64),
-        model.transition == "criticallseendamped", sums, mean, variance,
+        model.transition == "critically_damped", sums, mean, variance,
     )  # fmt: skip
     return Carried(sums.reshape(batch, tasks), mean, variance)
