@@ -20,6 +20,7 @@ PARTS = {
     "breakdown": lambda _: breakdown.filter_step(ONE_THREAD),
     "layer": training_step.over_linear_map,
     "step": training_step.share,
+    "online": training_step.one_frame,
     "sizes": scaling.sizes,
     "scaling": scaling.frames,
     "plain": comparisons.plain_torch_against_peers,

@@ -141,6 +141,21 @@ def autoregressive(shape: Shape) -> Job:
     )
 
 
+def gaps(shape: Shape) -> Job:
+    """A fifth of the features, because each entry takes over a kilobyte."""
+    size = (shape.batch, shape.frames, shape.features // 5)
+    parameters = [_uniform(0.1, 0.3, *size, *lags).requires_grad_() for lags in ((3,), (), ())]
+    y = _uniform(-1, 1, *size)
+    mask = y > -0.4
+
+    def call() -> list[Tensor]:
+        dist = Autoregressive(*parameters, validate_args=True)
+        given = dist.condition(y, mask)
+        return with_gradients(dist.log_prob(y, mask) + (given.mean + given.variance).sum((1, 2)), *parameters)
+
+    return Job(call, {})
+
+
 def banded(shape: Shape) -> Job:
     band = _uniform(-1, 1, shape.batch, shape.frames, shape.features, 3)
     band[..., 0] += 6
@@ -189,6 +204,7 @@ EVERY_KERNEL: dict[str, Callable[[Shape], Job]] = {
     "MLPG with gradients": partial(mlpg, gradient=True),
     "AR(2) mean with gradients": recursion,
     "AR(3) likelihood with gradients": autoregressive,
+    "AR(3) with gaps, D=8: conditioning with gradients": gaps,
     "banded Cholesky, solve, inverse": banded,
     "HMM forward-backward in a band": banded_hmm,
     "HMM forward-backward, any transitions": markov,

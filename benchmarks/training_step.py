@@ -1,4 +1,4 @@
-"""What a damped layer adds to its linear map, and to a training step under a 4x512 feed-forward network."""
+"""What a layer adds to its linear map and to a training step, and what one frame costs online."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks.measure import Selection, Table, milliseconds
+from benchmarks.measure import ONE_THREAD, Selection, Table, milliseconds
 from ldmtorch import nn
 
 BATCH, FRAMES, INPUTS, FEATURES = 4, 600, 425, 60
@@ -54,6 +54,24 @@ def over_linear_map(selection: Selection) -> Table:
             times = [stopwatch.best_of_each(calls, budget=1.5) for stopwatch in selection.stopwatches]
             ratios = [f"{layer / linear:.2f}x" for layer, linear in times]
             table.rows.append([title, *map(milliseconds, times[0]), *ratios])
+    return table
+
+
+def _online(layer: torch.nn.Module, frames: int) -> None:
+    context, y, state = torch.randn(1, 1, 192), torch.randn(1, 1, FEATURES), None
+    with torch.no_grad():
+        for _ in range(frames):
+            dist = layer(context, state=state)
+            dist.log_prob(y)
+            state = dist.final_state(y)
+
+
+def one_frame(selection: Selection) -> Table:
+    table, frames = Table(["layer", "one frame"]), 50
+    for layer_class in (nn.CriticallyDampedLDM, nn.LDM, nn.ARHMM):
+        if selection.has_row(layer_class.__name__):
+            seconds = ONE_THREAD.best(partial(_online, layer_class(192, FEATURES), frames)) / frames
+            table.rows.append([f"`{layer_class.__name__}(192, {FEATURES})`", f"{1e6 * seconds:.0f} µs"])
     return table
 
 

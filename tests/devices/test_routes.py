@@ -19,7 +19,7 @@ def our_calls(recorder):
     return [op._opname for op, _ in recorder.calls if op.namespace == "ldmtorch"]
 
 
-@pytest.mark.parametrize("layer_class", [nn.CriticallyDampedLDM, nn.TrajectoryHMM])
+@pytest.mark.parametrize("layer_class", [nn.CriticallyDampedLDM, nn.LDM, nn.ARHMM, nn.TrajectoryHMM])
 @pytest.mark.parametrize("padded", [False, True])
 def test_a_layer_takes_at_most_100_calls_and_never_waits_for_the_device(layer_class, padded):
     """A meta tensor has no values, so any attempt to read one on the host raises."""

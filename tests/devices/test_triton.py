@@ -48,7 +48,7 @@ def with_gradients(*names):
     return {*names, *(f"{name}_gradient" for name in names)}
 
 
-@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("order", [1, 2, 3])
 def test_recursions_and_their_covariances(device, launched, order):
     def batched(a, x, q, initial, spread):
         return {
@@ -64,7 +64,8 @@ def test_recursions_and_their_covariances(device, launched, order):
     framed = {"a": normal(B, T, D, order, scale=0.4), "x": normal(B, T, D), "q": positive(B, T, D)}
     starts = {"initial": normal(B, order, D), "spread": positive(B, order, D)}
     assert_agrees(on(device, batched), dense, framed, starts, lengths=LENGTHS)
-    assert launched == with_gradients("linear_recursion", "recursion_covariance")
+    # From three lags on, a covariance is found from differences, with a full transition.
+    assert launched == with_gradients("linear_recursion", *["recursion_covariance"] * (order < 3))
 
 
 @pytest.mark.parametrize("order", [0, 3])

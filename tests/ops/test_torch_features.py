@@ -184,13 +184,8 @@ class Program(torch.nn.Module):
         return self.function(*tensors)
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        family if family == "damped" else pytest.param(family, marks=pytest.mark.slow)
-        for family in (*FAMILIES, "hidden states")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [*FAMILIES, "hidden states"])
 def test_an_exported_program_is_saved_loaded_and_differentiated_in_every_way(family, tmp_path):
     function, tensors = differentiable(family)
     torch.export.save(torch.export.export(Program(function), tensors), tmp_path / "program.pt2")
