@@ -109,6 +109,7 @@ def test_the_likelihood_never_falls_on_degenerate_data(kind, options, name):
 
 
 @over([(ARHMM, {}), (CriticallyDampedLDM, {})])
+@pytest.mark.slow
 def test_a_long_slow_float32_sequence(kind, options):
     torch.manual_seed(0)
     states = torch.zeros(1, 100_000, dtype=torch.long)

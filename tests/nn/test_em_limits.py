@@ -87,6 +87,7 @@ def test_a_tied_full_transition_is_found_beside_inputs(kind, order):
 
 @over(ALL)
 @pytest.mark.parametrize("states", [False, True])
+@pytest.mark.slow
 def test_the_layer_says_what_em_cannot_update(kind, options, states):
     layer, (ids, y, durations) = build(kind, options, states=states), speech_like()
     before, named = copy.deepcopy(layer.state_dict()), set(layer.gradient_only_parameters())
@@ -112,6 +113,7 @@ def test_the_start_takes_a_mask(kind, options, axes):
     assert scores[1].log_likelihood > scores[0].log_likelihood - 0.15 * scores[0].frames
 
 
+@pytest.mark.slow
 def test_fixed_variances_stay_and_the_start_suits_them():
     states, y, durations = speech_like(24)
     options, fixed = {"latent_features": 2, "restart": True}, {"state_variance": 1, "initial_variance": 1}
@@ -145,6 +147,7 @@ def test_under_a_network_the_prior_is_a_ridge():
 
 
 @over(ALL)
+@pytest.mark.slow
 def test_a_strong_prior_holds_the_layer_and_a_weak_one_does_not(kind, options):
     layer, (states, y, durations) = build(kind, options, states=True), speech_like()
     stats, scores = layer.e_step(states, y, durations=durations), []

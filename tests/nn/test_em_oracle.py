@@ -247,6 +247,7 @@ def test_under_a_network_neither_the_data_nor_the_features_need_be_near_zero(kin
 
 @over([case for case in OBSERVED + LATENT if "tied" not in case[1]])
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.slow
 def test_the_start_suits_any_scale(kind, options, scale):
     states, y, durations = speech_like(12)
     variances = []

@@ -43,6 +43,7 @@ def test_given_states_converge_over_batches_of_any_form():
     assert_close(short.log_likelihoods, result.log_likelihoods[:3])
 
 
+@pytest.mark.slow
 def test_the_nile_s_local_level():
     y = torch.tensor(nile.load().data["volume"].to_numpy())[None, :, None]
     fixed = {"coefficients": 1.0, "bias": 0.0, "initial_mean": 0.0, "initial_variance": 1e10}
@@ -75,6 +76,7 @@ def test_each_step_with_unknown_states_is_hmmlearn_s():
     np.testing.assert_allclose(layer.values()["variance"].detach(), peer.covars_.diagonal(0, 1, 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_regimes_of_an_interest_rate_are_statsmodels():
     rates = np.array(fedfunds)
     peer = MarkovRegression(rates[2:], 2, exog=rates[1:-1], switching_variance=True)

@@ -168,7 +168,7 @@ class HeadedLayer(SequenceLayer):
     def _linear_map(self, context: Tensor, heads: list[Head], dtype: torch.dtype | None) -> Tensor:
         """The unconstrained numbers of `heads`, side by side: `[B, N, sum of their sizes]`."""
         weight = torch.cat([head.weight for head in heads])
-        bias = torch.cat([head.bias.flatten() for head in heads])
+        bias = torch.cat([head.bias if len(head.shape) == 1 else head.bias.flatten() for head in heads])
         if dtype is not None:
             context, weight, bias = context.to(dtype), weight.to(dtype), bias.to(dtype)
         elif context.dtype != weight.dtype and not torch.is_autocast_enabled(context.device.type):

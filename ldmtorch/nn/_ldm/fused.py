@@ -16,6 +16,8 @@ from ldmtorch.distributions import LinearDynamical
 from ldmtorch.nn._layer.links import MAX_RADIUS, Pole, Positive
 from ldmtorch.nn._ldm import fused_kernel
 
+_LITTLE_WORK = 10_000  # numbers, for which weighing up threads takes longer than the kernel
+
 
 def applies(tensor: Tensor) -> bool:
     """Whether the shortcuts take this tensor. A compiler fuses the links by itself."""
@@ -43,7 +45,10 @@ def _frames(tensor: Tensor) -> np.ndarray:
 def _linked(raw: Tensor, limit: float) -> list[Tensor]:
     numbers, (batch, rows, width) = _frames(raw), raw.shape
     values = [np.empty((len(numbers), width // 4), np.float32) for _ in range(4)]
-    run_parallel(fused_kernel.links, np.full(len(numbers), width), numbers, MAX_RADIUS, limit, *values)
+    if raw.numel() < _LITTLE_WORK:
+        fused_kernel.links(0, len(numbers), numbers, MAX_RADIUS, limit, *values)
+    else:
+        run_parallel(fused_kernel.links, np.full(len(numbers), width), numbers, MAX_RADIUS, limit, *values)
     return [torch.from_numpy(value.reshape(batch, rows, width // 4)) for value in values]
 
 

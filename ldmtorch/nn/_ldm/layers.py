@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,7 +10,15 @@ from torch import Tensor
 from ldmtorch._backend.options import check_choice
 from ldmtorch.distributions import LinearDynamical, SequenceState
 from ldmtorch.nn._filters import settling_bias
-from ldmtorch.nn._layer.links import Contractions, Link, Pole, Reflections, StableMatrices, UnitRoots
+from ldmtorch.nn._layer.links import (
+    Contractions,
+    Link,
+    Pole,
+    Positive,
+    Reflections,
+    StableMatrices,
+    UnitRoots,
+)
 from ldmtorch.nn._layer.recursive import Recursion
 from ldmtorch.nn._layer.timing import Timing
 from ldmtorch.nn._ldm import fused
@@ -92,15 +101,22 @@ class CriticallyDampedLDM(EstimatedLDM):
             return super()._row_values(context, dtype)
         heads = self._heads()
         raw = self._linear_map(context, list(heads.values()), None)
-        return dict(zip(heads, fused.damped_links(raw, self.state_variance.link.limit), strict=True))
+        return dict(
+            zip(
+                heads,
+                fused.damped_links(raw, cast(Positive, heads["state_variance"].link).limit),
+                strict=True,
+            )
+        )
 
     def _distribution(
         self, timing: Timing, values: dict[str, Tensor], rho: float | None, state: SequenceState | None
     ) -> LinearDynamical:
         distribution = super()._distribution(timing, values, rho, state)
-        if state is None and not (self.has_loading or self.has_initial) and fused.applies(values["phi"]):
+        is_usual = state is None and not (self.has_loading or self.has_initial)
+        if is_usual and torch.is_grad_enabled() and fused.applies(values["phi"]):
             parameters = (
-                distribution.phi,
+                cast(Any, distribution).phi,
                 *(values[name] for name in ("target", "state_variance", "noise_variance")),
             )
             distribution._fused_log_prob = partial(fused.log_prob, parameters, timing.lengths)
