@@ -46,7 +46,7 @@ OPTIONS = [
     (TrajectoryHMM, {"variance_boost": 3.0}),
     (Regression, {"ramp": True}),
 ]
-FEW = [(CriticallyDampedLDM, {}), (ARHMM, {"restart": True})]
+FEW = [(CriticallyDampedLDM, {})]
 
 
 def quick_and_slow(test):
@@ -137,6 +137,18 @@ def test_a_module_given_as_a_summarizer_is_part_of_the_layer():
         twin(context).log_prob(y).sum().backward()
         assert all(parameter.grad is not None for parameter in twin.parameters())
     assert "summarizer_modules.0.0.weight" in layer.gradient_only_parameters()
+
+
+@pytest.mark.slow
+def test_a_summarizer_s_module_is_exported():
+    class Density(Scores):
+        def forward(self, context, y):
+            return self.layer(context).log_prob(y)
+
+    module, arguments = Density(with_a_module()), (torch.randn(B, T, F), torch.randn(B, T, D))
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(module, arguments), file)
+    assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(*arguments), module(*arguments))
 
 
 def test_the_variance_boost_is_in_the_state_dict_and_older_ones_keep_the_layer_s():

@@ -140,7 +140,7 @@ class ARHMM(EstimatedAutoregression):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _filter_link(self, rows: Tensor) -> Link:
-        if self.num_states is not None or self.summarizers:
+        if self.num_states is not None or self.summarizers or self.order == 0:
             return Link()
         if self._windows is not None:
             return Summable(rows.abs().sum(1).tolist(), self.full)
@@ -265,8 +265,9 @@ class ARHMM(EstimatedAutoregression):
         return ops.forward_backward(emissions, stay, lengths, num_states).log_likelihood.to(y.dtype)
 
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:
-        bias = values["bias"]
-        return settling_bias(self._past.taps(values["coefficients"]), bias) if self._settles else bias
+        if not self._settles or self.order == 0:
+            return values["bias"]
+        return settling_bias(self._past.taps(values["coefficients"]), values["bias"])
 
     def _recursion(
         self, timing: Timing, values: dict[str, Tensor], rho: float | None, carried: Carried

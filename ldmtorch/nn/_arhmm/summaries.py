@@ -61,9 +61,11 @@ class Summaries(NamedTuple):
 
     def of(self, past: Tensor) -> Tensor:
         """From `[B, T, D, K]` to `[B, T, D, J]`."""
-        if not self.functions:
+        if self.windows is not None:
             with no_autocast(past):
-                return past if self.windows is None else past @ past.new_tensor(self.windows).T
+                return past @ past.new_tensor(self.windows).T
+        if not self.functions:
+            return past
         summaries = [function(past) for function in self.functions]
         for summary in summaries:
             if summary.shape != past.shape[:3]:

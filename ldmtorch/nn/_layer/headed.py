@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ldmtorch._backend.checks import no_autocast, working_dtype
+from ldmtorch._backend.checks import working_dtype
 from ldmtorch._backend.options import check_choice, check_count, check_range, describe, is_integer
 from ldmtorch.nn._layer.base import SequenceLayer
 from ldmtorch.nn._layer.head import Head, Source
@@ -194,12 +194,10 @@ class HeadedLayer(SequenceLayer):
                 head.weight.index_select(0, context.flatten()).to(dtype).reshape(*context.shape, *head.shape)
                 for head in heads
             ]
-        with no_autocast(context):
-            return {head.name: head.link(numbers) for head, numbers in zip(heads, raw, strict=True)}
+        return {head.name: head.link(numbers) for head, numbers in zip(heads, raw, strict=True)}
 
     def _tied_value(self, head: Head, dtype: torch.dtype | None = None) -> Tensor:
-        with no_autocast(head.bias):
-            return head.value(head.bias.to(dtype or working_dtype(head.bias)))
+        return head.value(head.bias.to(dtype or working_dtype(head.bias)))
 
     def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """Every parameter on every frame, `[B, T, ...]`; tied ones are views with stride 0."""

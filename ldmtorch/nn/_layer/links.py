@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ldmtorch._backend import onnx_loops
-from ldmtorch._backend.checks import widest_dtype
+from ldmtorch._backend.checks import no_autocast, widest_dtype
 from ldmtorch.nn._filters import levinson, stable_filter
 
 MAX_RADIUS = 0.9995  # a double pole here is still stable once its coefficients are rounded to float32
@@ -177,9 +177,10 @@ class Contractions(StableMatrices):
         free = raw.movedim(-1, 0).clamp(-1e3, 1e3).to(widest_dtype(raw))
         identity = torch.eye(free.shape[-1], dtype=free.dtype, device=free.device)
         taps: list[Tensor] = []
-        for factor in MAX_RADIUS * onnx_loops.whiten(identity + free @ free.mT, free):
-            delayed = [factor, *(-factor @ tap for tap in taps)]
-            taps = [tap + extra for tap, extra in zip(taps, delayed, strict=False)] + delayed[-1:]
+        with no_autocast(raw):
+            for factor in MAX_RADIUS * onnx_loops.whiten(identity + free @ free.mT, free):
+                delayed = [factor, *(-factor @ tap for tap in taps)]
+                taps = [tap + extra for tap, extra in zip(taps, delayed, strict=False)] + delayed[-1:]
         return torch.stack(taps, -1).to(raw.dtype)
 
     def inverse(self, value: Tensor) -> Tensor:
@@ -211,7 +212,8 @@ class Covariance(Link):
         identity = torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
         factor = raw.tril(-1) + identity
         factor = factor / factor.norm(dim=-1, keepdim=True)
-        correlation = (1 - self.margin) * factor @ factor.mT + self.margin * identity
+        with no_autocast(raw):
+            correlation = (1 - self.margin) * factor @ factor.mT + self.margin * identity
         scale = self.variance(raw.diagonal(0, -2, -1)).sqrt()
         return correlation * scale[..., :, None] * scale[..., None, :]
 
