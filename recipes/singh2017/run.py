@@ -14,6 +14,7 @@ from ldmtorch.training import fit
 
 MANY, SOME, FEW = 0.3, 0.45, 0.7  # MDL factors
 TREES = {"per_phone": True, "criterion": "autoregressive", "criterion_order": 2, "min_occupancy": 50}
+IDENTITY = {"state_variance": 1, "initial_variance": 1}
 DYNAMICS = {
     "diagonal": {"order": 2, "transition": "diagonal"},
     "full": {"order": 2, "transition": "full"},
@@ -34,20 +35,37 @@ def classical(config, spectrum, **settings):
     return config, {**overrides, "trainer.limit_val_batches": 0}
 
 
-def ldm(dynamics="diagonal", tied=False, trees=(), **settings):
-    options = {**DYNAMICS[dynamics], "latent_features": 10, "restart": True, "variance_floor": 0.01}
-    options["tied"] = ["loading"] if tied else []
+def ldm(dynamics="diagonal", tied=False, trees=(), changes=(), **settings):
+    options = {
+        **DYNAMICS[dynamics],
+        "latent_features": 10,
+        "restart": True,
+        "variance_floor": 0.01,
+        "tied": ["loading"] if tied else [],
+        "fixed": IDENTITY,
+        **dict(changes),
+    }
     return classical("ldm_diagonal", {"layer": "LDM", "options": options, **dict(trees)}, **settings)
 
 
+def arhmm(**options):
+    return classical("arhmm", {"layer": "ARHMM", "options": {"order": 2, **options}}, iterations=[1, 1])
+
+
+def network(config, **settings):
+    settings["layer"] = {"class_path": "ldmtorch.nn.Regression", "init_args": {"deltas": False}}
+    return config, {f"model.init_args.{key}": value for key, value in settings.items()}
+
+
 def feed_forward(layers, units):
-    return "merlin_ff", {"model.init_args.frame_network.init_args.hidden_features": [units] * layers}
+    return network("merlin_ff", **{"frame_network.init_args.hidden_features": [units] * layers})
 
 
 SYSTEMS = {
     **{dynamics: ldm(dynamics) for dynamics in DYNAMICS},
     **{f"{dynamics}_ldm_trees": ldm(dynamics, trees={"criterion": "ldm"}) for dynamics in DYNAMICS},
-    "arhmm": classical("arhmm", {"layer": "ARHMM", "options": {"order": 2}}, iterations=[1, 1]),
+    "arhmm": arhmm(),
+    "arhmm_restarting": arhmm(restart=True),
     "tied": ldm(tied=True),
     "some_leaves": ldm(trees={"mdl_factor": SOME}),
     "few_leaves": ldm(trees={"mdl_factor": FEW}),
@@ -55,7 +73,10 @@ SYSTEMS = {
     "hmm_segments": ldm(segmentation="hmm"),
     "switching_segments": ldm(resegmentations=2, duration_weight=0.0),
     **{f"ff_{n}x{m}": feed_forward(n, m) for n, m in [(2, 512), (3, 512), (4, 512), (6, 512), (4, 1024)]},
-    "lstm": ("merlin_lstm", {}),
+    "lstm": network("merlin_lstm"),
+    # Not in the thesis. They show what the dynamics, and the fixed variances, do under the same trees.
+    "no_dynamics": arhmm(order=0),
+    "estimated_variances": ldm(changes={"fixed": {}}),
 }
 
 # Each row: our system, its description, and the thesis's parameters, MCD and PESQ.
@@ -64,7 +85,8 @@ TABLES = {
         ("diagonal", "second-order LDM, diagonal", 2_804_230, 4.06, 2.62),
         ("full", "second-order LDM, full", 3_756_610, 4.06, 2.61),
         ("first_order", "first-order LDM", 3_174_600, 4.08, 2.61),
-        ("arhmm", "autoregressive HMM", 1_058_200, 4.43, 2.53),
+        ("arhmm_restarting", "autoregressive HMM that restarts", 1_058_200, 4.43, 2.53),
+        ("arhmm", "autoregressive HMM that runs on", None, None, None),
         ("ff_4x1024", "feed-forward 4x1024", 3_819_560, 3.71, 2.68),
         ("ff_6x512", "feed-forward 6x512", 1_648_680, 3.71, 2.69),
         ("lstm", "LSTM", 4_070_440, 3.62, 2.73),
@@ -93,71 +115,131 @@ TABLES = {
         ("diagonal", "second-order LDM, diagonal", None, 4.06, 2.24),
         ("full", "second-order LDM, full", None, 4.06, 2.24),
         ("first_order", "first-order LDM", None, 4.08, 2.25),
-        ("arhmm", "autoregressive HMM", None, 4.43, 2.18),
+        ("arhmm_restarting", "autoregressive HMM that restarts", None, 4.43, 2.18),
+        ("arhmm", "autoregressive HMM that runs on", None, None, None),
         ("ff_6x512", "feed-forward 6x512", None, 3.70, 2.42),
         ("ff_4x512", "feed-forward 4x512", None, 3.76, 2.39),
         ("ff_3x512", "feed-forward 3x512", None, 3.81, 2.36),
         ("ff_2x512", "feed-forward 2x512", None, 3.93, 2.35),
     ],
 }
-COMPLETE = "4.5 With generated F0 and aperiodicity"
+MAIN, COMPLETE = "4.1 Acoustic models", "4.5 With generated F0 and aperiodicity"
+TRAINING_SAMPLE = 50  # utterances on which the training set's MCD is measured
+SMOOTHING = 5  # frames of the moving average that hides the jumps between sub-phones
+
+
+def frame_cost(model):
+    """The float32 bytes that one frame of mel-cepstra reads, and its multiply-adds.
+
+    A tree's leaf reads its own parameters and the last frames of its state. A network reads all its weights.
+    """
+    if isinstance(model, ClusteredModel):
+        values = model.streams["spectrum"].layer.values(torch.zeros(1, 1, dtype=torch.long))
+        sizes = {name: value.numel() for name, value in values.items()}
+        products = sizes["coefficients"] + sizes.get("loading", 0)
+        state = sizes["bias"] * values["coefficients"].shape[-1]
+        return 4 * (products + sizes["bias"] + sizes.get("offset", 0) + state), products
+    parameters = [*model.networks.parameters(), *model.layers[0].parameters()]
+    return 4 * sum(p.numel() for p in parameters), sum(p.numel() for p in parameters if p.ndim > 1)
+
+
+def generate(voice, utterance):
+    """The mean, with natural durations."""
+    durations = voice.model.natural_durations(utterance)
+    return voice.mean_features(voice.model.predict(Script.of(utterance), durations))
+
+
+def distortion(utterance, mcep):
+    frames = utterance.labels.speech_frames
+    return mel_cepstral_distortion(utterance.features.mcep[frames], mcep[frames], formula="singh")
+
+
+def smoothed(mcep):
+    padded = np.pad(mcep, [(SMOOTHING // 2, SMOOTHING // 2), (0, 0)], mode="edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, SMOOTHING, axis=0).mean(-1)
+
+
+def raw_pesq(corpus, utterances, versions):
+    scores = []
+    for utterance, features in zip(utterances, versions, strict=True):
+        audio, wave = corpus.audio(utterance.name), vocode(features, corpus.settings)
+        frames = utterance.labels.speech_frames
+        scores.append(score(utterance.features, features, audio, wave, corpus.settings, frames))
+    return pool_scores(scores)["pesq_raw"]
 
 
 @torch.no_grad()
 def evaluate(corpus, voice, pesq_utterances, complete):
     """Singh's MCD and raw PESQ with natural durations; if `complete`, PESQ with generated F0 as well."""
-    model, distortions, scores = voice.model, [], {"natural": [], "generated": []}
-    for count, name in enumerate(corpus.splits["test"]):
-        utterance = corpus[name]
-        natural, frames = utterance.features, utterance.labels.speech_frames
-        generated = voice.mean_features(
-            model.predict(Script.of(utterance), model.natural_durations(utterance))
-        )
-        distortions.append(
-            mel_cepstral_distortion(natural.mcep[frames], generated.mcep[frames], formula="singh")
-        )
-        if pesq_utterances is None or count < pesq_utterances:
-            versions = {"natural": dataclasses.replace(natural, mcep=generated.mcep), "generated": generated}
-            for source in ("natural", "generated") if complete else ("natural",):
-                features, settings = versions[source], corpus.settings
-                wave = vocode(features, settings)
-                scores[source].append(score(natural, features, corpus.audio(name), wave, settings, frames))
+    test = [corpus[name] for name in corpus.splits["test"]]
+    train = [corpus[name] for name in corpus.splits["train"][:TRAINING_SAMPLE]]
+    generated = [generate(voice, utterance) for utterance in test]
+    pairs = list(zip(test, generated, strict=True))
+    sources = {"natural": [dataclasses.replace(u.features, mcep=features.mcep) for u, features in pairs]}
+    if complete:
+        sources["generated"] = generated
+    model, heard = voice.model, slice(pesq_utterances)
     clustered = isinstance(model, ClusteredModel)
+    frame_bytes, frame_multiply_adds = frame_cost(model)
     return {
         "leaves": model.num_leaves["spectrum"] if clustered else None,
         "parameters": (model.streams["spectrum"].layer if clustered else model).num_parameters(),
-        "mcd": float(np.mean(distortions)),
-        "pesq": {source: pool_scores(own)["pesq_raw"] for source, own in scores.items() if own},
+        "bytes": frame_bytes,
+        "multiply_adds": frame_multiply_adds,
+        "mcd": float(np.mean([distortion(u, features.mcep) for u, features in pairs])),
+        "smoothed_mcd": float(np.mean([distortion(u, smoothed(features.mcep)) for u, features in pairs])),
+        "training_mcd": float(np.mean([distortion(u, generate(voice, u).mcep) for u in train])),
+        "pesq": {source: raw_pesq(corpus, test[heard], each[heard]) for source, each in sources.items()},
         "pesq_utterances": pesq_utterances,
     }
 
 
-def tables(results):
-    def cell(value):
-        return "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.2f}"
+def markdown(title, rows):
+    """`rows` are dicts from heading to value."""
 
-    lines = []
-    for title, rows in TABLES.items():
-        lines += [
-            f"### Table {title}\n",
-            "| system | leaves | parameters | thesis | MCD (dB) | thesis | raw PESQ | thesis |",
-            "|---|---|---|---|---|---|---|---|",
-        ]
-        for system, description, parameters, mcd, pesq in rows:
-            ours = results.get(system, {})
-            our_pesq = ours.get("pesq", {}).get("generated" if title == COMPLETE else "natural")
-            values = [
-                ours.get("leaves"),
-                ours.get("parameters"),
-                parameters,
-                ours.get("mcd"),
-                mcd,
-                our_pesq,
-                pesq,
-            ]
-            lines.append(f"| {description}{'' if ours else ' (not run)'} | {' | '.join(map(cell, values))} |")
-        lines.append("")
-    return "\n".join(lines)
+    def cell(value):
+        if value is None or isinstance(value, str):
+            return value or ""
+        return f"{value:,}" if isinstance(value, int) else f"{value:.2f}"
+
+    lines = [f"| {' | '.join(map(cell, row))} |" for row in (rows[0], *(row.values() for row in rows))]
+    return "\n".join([f"### {title}\n", lines[0], "|---" * len(rows[0]) + "|", *lines[1:], ""])
+
+
+def thesis_table(title, results):
+    rows = []
+    for system, description, parameters, mcd, pesq in TABLES[title]:
+        ours = results.get(system, {})
+        row = {"system": description + ("" if ours else " (not run)")}
+        if title != COMPLETE:
+            row |= {"leaves": ours.get("leaves"), "parameters": ours.get("parameters")}
+            row |= {"thesis's parameters": parameters, "MCD (dB)": ours.get("mcd"), "thesis's MCD": mcd}
+        row["raw PESQ"] = ours.get("pesq", {}).get("generated" if title == COMPLETE else "natural")
+        row["thesis's PESQ"] = pesq
+        if title == MAIN:
+            row |= {"bytes a frame": ours.get("bytes"), "multiply-adds a frame": ours.get("multiply_adds")}
+        rows.append(row)
+    return markdown(f"Table {title}", rows)
+
+
+def causes_table(results):
+    """What tells overfitting, and the jumps at restarts, from other causes."""
+    columns = {
+        "leaves": "leaves",
+        "mcd": "test MCD (dB)",
+        "smoothed_mcd": f"smoothed over {SMOOTHING} frames",
+        "training_mcd": "on training utterances",
+    }
+    rows = [
+        {"system": f"`{system}`", **{heading: results[system].get(key) for key, heading in columns.items()}}
+        for system in SYSTEMS
+        if system in results
+    ]
+    return markdown("Looking for causes", rows) if rows else ""
+
+
+def tables(results):
+    return "\n".join([*(thesis_table(title, results) for title in TABLES), causes_table(results)])
 
 
 def main(arguments=None):
@@ -188,7 +270,10 @@ def main(arguments=None):
             continue
         overrides = {**overrides, "data.max_utterances": args.utterances}
         run = fit(config, corpus.root, args.out / system, overrides=overrides, resume=True)
-        if system not in results or results[system]["pesq_utterances"] != args.pesq_utterances:
+        if (
+            "bytes" not in results.get(system, {})
+            or results[system]["pesq_utterances"] != args.pesq_utterances
+        ):
             results[system] = evaluate(corpus, run.voice(), args.pesq_utterances, system in complete)
             partial = stored.with_suffix(".partial")
             partial.write_text(json.dumps(results, indent=1))
