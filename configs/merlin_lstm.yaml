@@ -14,5 +14,5 @@ model:
     voicing_weight: 0.03
     learning_rate: 0.002
 trainer:
-  max_epochs: 10
+  max_epochs: 18
   gradient_clip_val: 1.0

@@ -5,6 +5,7 @@ A block whose first line is `# NAME.py` or `# NAME.yaml` is saved as that file i
 
 import importlib
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -56,3 +57,22 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page.name for page in PAGES[1:] if f"]({page.relative_to(ROOT).as_posix()})" not in readme] == []
+
+
+def first_table(page, heading):
+    """The rows of the first table with that heading in it, by system: each a dict from heading to cell."""
+    table = next(block for block in page.read_text().split("\n\n") if f"| {heading} |" in block)
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
+    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+
+
+def test_the_readmes_figures_are_those_of_the_results():
+    readme, results = (first_table(ROOT / page, "MCD (dB)") for page in ("README.md", "docs/results.md"))
+    assert "`hybrid_ldm`" in readme
+    for system, row in readme.items():
+        assert row == {heading: results[system][heading].split(" (")[0] for heading in row}
+
+
+def test_the_results_have_the_columns_that_the_recipe_writes():
+    write = runpy.run_path(ROOT / "recipes" / "arctic" / "run.py")["scores_table"]
+    assert write({}, {}) in (ROOT / "docs" / "results.md").read_text()

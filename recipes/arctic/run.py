@@ -7,22 +7,54 @@ import shutil
 import sys
 from pathlib import Path
 
-from ldmtorch import report, training, voice
+from ldmtorch import report, speech, training, voice
 from ldmtorch.errors import InputError
 
 SYSTEMS = [
     "merlin_ff",
     "merlin_lstm",
     "hybrid_ldm",
-    "hybrid_ldm_small",
-    "control_plain",
     "control_mlpg",
+    "control_plain",
+    "hybrid_ldm_uncorrelated",
+    "hybrid_ldm_small",
+    "hybrid_ldm_compact",
+    "compact_mlpg",
+    "compact_linear",
     "hmm",
     "arhmm",
     "ldm",
 ]
 SPEAKERS = "aew ahw aup awb axb bdl clb eey fem gka jmk ksp ljm lnh rms rxr slp slt"
 REPEATED = ["hybrid_ldm", "control_plain", "control_mlpg"]
+# Systems that are a shipped config with one setting changed.
+VARIANTS = {
+    "hybrid_ldm_uncorrelated": ("hybrid_ldm", {"model.init_args.correlated": False}),
+    "compact_mlpg": (
+        "hybrid_ldm_compact",
+        {"model.init_args.layer": {"class_path": "ldmtorch.nn.Regression"}},
+    ),
+    "compact_linear": (
+        "hybrid_ldm_compact",
+        {
+            "model.init_args.layer": {
+                "class_path": "ldmtorch.nn.Regression",
+                "init_args": {"deltas": False, "ramp": True},
+            }
+        },
+    ),
+}
+# Each column: its key in metrics.json, its heading, and the format of its values.
+COLUMNS = [
+    ("parameters", "parameters", lambda value: f"{value / 1e6:.2f}M"),
+    ("multiply_adds", "multiply-adds a second", lambda value: f"{value / 1e6:.1f}M"),
+    ("mcd", "MCD (dB)", "{:.3f}".format),
+    ("pesq", "PESQ", "{:.2f}".format),
+    ("f0_rmse", "F0 RMSE (Hz)", "{:.1f}".format),
+    ("vuv_error", "voicing error (%)", "{:.2f}".format),
+    ("log_likelihood", "log likelihood (nats a frame)", "{:.1f}".format),
+    ("mcd_dtw", "DTW MCD, predicted durations (dB)", "{:.2f}".format),
+]
 
 
 def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
@@ -44,19 +76,45 @@ def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
     return folder
 
 
-def table(runs: dict[str, list[Path]], results: dict[str, dict]) -> str:
-    """The headline table in Markdown. A system with several seeds gives their mean."""
-    columns = {"mcd": 3, "pesq": 2, "f0_rmse": 1, "vuv_error": 2, "log_likelihood": 1, "parameters": 0}
-    first = next(iter(runs))
-    rows = [["system", "seeds", *columns, f"mcd - {first}'s [95% interval]"], ["---"] * (len(columns) + 3)]
+def shipped_configs() -> list[str]:
+    return sorted(path.stem for path in (Path(__file__).parents[2] / "configs").glob("*.yaml"))
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [f"| {' | '.join(row)} |\n" for row in (header, *rows)]
+    return "".join([lines[0], "|---" * len(header) + "|\n", *lines[1:]])
+
+
+def scores_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> str:
+    """A row for each system. Several seeds give their mean, and their range where they differ."""
+    rows = []
     for name, seeds in runs.items():
-        cells = []
+        rows.append([f"`{name}`", str(len(seeds))])
+        for key, _, show in COLUMNS:
+            values = [results[run.name].get(key) for run in seeds]
+            if None in values:
+                rows[-1].append("")
+                continue
+            mean, low, high = map(show, (sum(values) / len(values), min(values), max(values)))
+            rows[-1].append(mean if low == high else f"{mean} ({low} to {high})")
+    return markdown(["system", "seeds", *(heading for _, heading, _ in COLUMNS)], rows)
+
+
+def differences_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> str:
+    """`hybrid_ldm`, or else the first system, minus each other one, with 95% paired intervals."""
+    base = "hybrid_ldm" if "hybrid_ldm" in runs else next(iter(runs))
+    columns = {"mcd": 3, "f0_rmse": 1, "vuv_error": 2, "log_likelihood": 1}
+    rows = []
+    for name in (name for name in runs if name != base):
+        rows.append([f"`{name}`"])
         for key, digits in columns.items():
-            values = [results[run.name][key] for run in seeds]
-            cells.append("" if None in values else f"{sum(values) / len(values):,.{digits}f}")
-        difference = "{:+.3f} [{:+.3f}, {:+.3f}]".format(*report.paired_difference(seeds, runs[first]))
-        rows.append([name, str(len(seeds)), *cells, "" if name == first else difference])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+            if any(results[run.name][key] is None for run in (*runs[base], *runs[name])):
+                rows[-1].append("")
+                continue
+            estimate = report.paired_difference(runs[base], runs[name], key)
+            rows[-1].append("{} [{}, {}]".format(*(f"{value:+.{digits}f}" for value in estimate)))
+    headings = [heading for key, heading, _ in COLUMNS if key in columns]
+    return markdown([f"`{base}` minus", *headings], rows)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -67,34 +125,41 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--labels", type=Path, help="aligned labels (default: align the prompts; needs Festival)"
     )
+    parser.add_argument("--prompts", type=Path, help="the transcripts (default: the corpus's txt.done.data)")
     parser.add_argument("--questions", type=Path, help="a .hed file (default: derive from the labels)")
     parser.add_argument("--held-out", type=int, default=66, help="utterances for validation, and for testing")
-    parser.add_argument("--systems", nargs="+", default=SYSTEMS, help="config names or files")
+    parser.add_argument("--systems", nargs="+", default=SYSTEMS, help="config names or files, or `all`")
     parser.add_argument("--seeds", type=int, default=3, help="for the hybrid and its controls")
     parser.add_argument("--overrides", type=json.loads, default={}, help="JSON settings for every system")
     args = parser.parse_args(argv)
 
     source = fetch(args.arctic, args.speaker, args.out / "downloads")
     prompts = source / "etc" / "txt.done.data" if (source / "etc").is_dir() else source / "txt.done.data"
+    # Some speakers did not record every prompt.
+    args.out.mkdir(parents=True, exist_ok=True)
+    recorded = args.out / "recorded.txt"
+    recorded.write_text("\n".join(speech.find_audio(source / "wav")) + "\n", encoding="utf-8")
     corpus = voice.prepare(
         audio=source / "wav",
+        file_list=recorded,
         labels=args.labels,
-        text=None if args.labels else prompts,
+        text=None if args.labels else args.prompts or prompts,
         questions=args.questions,
         validation=args.held_out,
         test=args.held_out,
         out=args.out / "corpus",
     )
     runs: dict[str, list[Path]] = {}
-    for config in args.systems:
-        name = Path(config).stem
+    for system in shipped_configs() if args.systems == ["all"] else args.systems:
+        name = Path(system).stem
+        config, changes = VARIANTS.get(system, (system, {}))
         for seed in range(args.seeds if name in REPEATED else 1):
             run = args.out / "runs" / (f"{name}_seed{seed}" if seed else name)
-            overrides = {"seed_everything": seed, **args.overrides}
+            overrides = {"seed_everything": seed, **changes, **args.overrides}
             training.fit(config, corpus.root, run, overrides=overrides, resume=True)
             runs.setdefault(name, []).append(run)
     results = report.compare([run for seeds in runs.values() for run in seeds], args.out / "comparison")
-    text = table(runs, results)
+    text = scores_table(runs, results) + "\n" + differences_table(runs, results)
     (args.out / "table.md").write_text(text, encoding="utf-8")
     print(text)
 

@@ -1,6 +1,5 @@
 import json
 import runpy
-import shutil
 import tarfile
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from tests import tiny
 RECIPE = Path(__file__).parents[2] / "recipes" / "arctic" / "run.py"
 
 
-@pytest.mark.skipif(not shutil.which("festival"), reason="Festival is not installed")
 @pytest.mark.slow
 def test_a_local_archive_becomes_a_table(recordings, tmp_path):
     with tarfile.open(tmp_path / "slt.tar.bz2", "w:bz2") as archive:
@@ -33,6 +31,8 @@ def test_a_local_archive_becomes_a_table(recordings, tmp_path):
     systems = [tmp_path / f"{name}.yaml" for name in configs]
     runpy.run_path(RECIPE)["main"]([str(argument) for argument in (*arguments, "--systems", *systems)])
     rows = (tmp_path / "out" / "table.md").read_text().splitlines()
-    assert rows[2].startswith("| base | 1 |") and rows[3].startswith("| hybrid_ldm | 2 |")
+    assert rows[2].startswith("| `base` | 1 |") and rows[3].startswith("| `hybrid_ldm` | 2 |")
     results = json.loads((tmp_path / "out" / "comparison" / "results.json").read_text())
-    assert results["hybrid_ldm"]["mcd"] != results["hybrid_ldm_seed1"]["mcd"]
+    low, high = sorted(results[name]["mcd"] for name in ("hybrid_ldm", "hybrid_ldm_seed1"))
+    assert f"| {(low + high) / 2:.3f} ({low:.3f} to {high:.3f}) |" in rows[3]
+    assert rows[-1].startswith(f"| `base` | {(low + high) / 2 - results['base']['mcd']:+.3f} [")
