@@ -93,12 +93,24 @@ class CorpusDataModule(LightningDataModule):
             raise ValueError(f"data.num_workers cannot be negative, got {num_workers}")
         self.root, self.batch_frames, self.min_batches = root, batch_frames, min_batches
         self.max_utterances, self.num_workers = max_utterances, num_workers
-        self.seed = 0
+        self.seed = self._resumed_epoch = 0
 
     @cached_property
     def corpus(self) -> Corpus:
         """The opened corpus."""
         return Corpus(self.root)
+
+    @property
+    def _epoch(self) -> int:
+        done = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0
+        return max(done, self._resumed_epoch)
+
+    def state_dict(self) -> dict[str, Any]:
+        # Workers start on the first batches before Lightning has restored its own count of epochs.
+        return {"epoch": self._epoch}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resumed_epoch = state_dict["epoch"]
 
     def _loader(self, names: Sequence[str], training: bool) -> DataLoader[Any]:
         trainer: Any = self.trainer
@@ -107,7 +119,7 @@ class CorpusDataModule(LightningDataModule):
         # `overfit_batches` wants the same batches in every epoch.
         seed = self.seed if training and not trainer.overfit_batches else None
         batches = LengthBuckets(names, lengths, frames, seed, trainer.global_rank, trainer.world_size)
-        batches.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
+        batches.set_epoch(self._epoch)
         corpus: Any = self.corpus
         collate = trainer.lightning_module.collate
         # A loader draws a seed at the start of some epochs. Drawn from the global generator, it would make a

@@ -168,6 +168,7 @@ def test_kills_at_random_moments_change_no_bit(trained, small_corpus, tmp_path):
     assert column(resumed, "train_objective") == column(whole, "train_objective")
 
 
+@pytest.mark.slow
 def test_a_full_disk_while_saving_new_trees_loses_nothing(trained, small_corpus, tmp_path, monkeypatch):
     write, checkpoints = Path.write_bytes, itertools.count(1)
 

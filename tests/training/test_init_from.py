@@ -59,6 +59,7 @@ def test_before_any_step_the_model_is_the_first_voices(tiny_run, other_corpus):
     torch.testing.assert_close(*means, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_frozen_parts_keep_their_bits_and_a_run_resumes_without_its_source(tiny_run, tiny_corpus, tmp_path):
     source, out = shutil.copytree(tiny_run, tmp_path / "source"), tmp_path / "run"
     options = {"init_from": source, "freeze": ["segment_network", "durations"]}

@@ -30,7 +30,7 @@ def validation_mcd(run):
     [
         ({"trainer.callbacks": [EMA]}, [7, 14], 2),
         ({"trainer.val_check_interval": 4}, [4, 11, 14], 4),
-        pytest.param({"trainer.max_steps": 10}, [7, 10], 2),
+        ({"trainer.max_steps": 10}, [7, 10], 2),
         pytest.param({"trainer.max_steps": 3}, [3], 1, marks=pytest.mark.slow),
         ({"trainer.check_val_every_n_epoch": 2, "trainer.max_epochs": 3}, [14, 21], 3),
         pytest.param(
@@ -45,7 +45,7 @@ def validation_mcd(run):
         ),
         pytest.param({"trainer.num_sanity_val_steps": 1}, [7, 14], 2, marks=pytest.mark.slow),
         pytest.param({"trainer.accumulate_grad_batches": 3}, [3, 6], 2, marks=pytest.mark.slow),
-        pytest.param({"trainer.precision": "64-true"}, [7, 14], 2),
+        pytest.param({"trainer.precision": "64-true"}, [7, 14], 2, marks=pytest.mark.slow),
     ],
     ids=str,
 )
