@@ -175,3 +175,21 @@ def test_em_runs_on_a_copy_where_a_device_has_no_float64(kind, options, monkeypa
     monkeypatch.setattr("ldmtorch.nn._layer.estimated.widest_dtype", lambda tensor: torch.float32)
     layers[1].m_step(layers[1].e_step(states, y))
     assert_close(layers[1].state_dict(), layers[0].state_dict(), rtol=0, atol=0)
+
+
+def test_processes_agree_on_an_origin_before_they_add(monkeypatch):
+    """The other process is played by a copy of each tensor that it would send."""
+    layer, (states, y, durations) = build(ARHMM, {"restart": True}, states=True), speech_like()
+    far, none = layer.e_step(states, y - 1e7, durations=durations), layer.empty_statistics()
+    sent = []
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "all_reduce", lambda tensor, *_, **__: sent.append(tensor.clone()))
+    far.all_reduce()
+
+    def receive(tensor, operation=None, group=None):
+        tensor.copy_(tensor + sent.pop(0) if operation is None else tensor.maximum(sent.pop(0)))
+
+    monkeypatch.setattr(torch.distributed, "all_reduce", receive)
+    none.all_reduce()
+    assert far.origins["output"].max() < -1e6
+    assert_close((none.moments, none.origins), (far.moments, far.origins))

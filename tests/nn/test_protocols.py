@@ -82,6 +82,14 @@ def test_an_exported_program_is_saved_and_loaded(kind, options):
 
 
 @pytest.mark.slow
+@over(OPTIONS)
+def test_every_option_traces_into_one_graph(kind, options):
+    module, arguments = scores(kind, options, states=options.get("restart", False))
+    torch.compiler.reset()
+    assert_close(torch.compile(module, fullgraph=True, backend="eager")(*arguments), module(*arguments))
+
+
+@pytest.mark.slow
 @over([(CriticallyDampedLDM, {"ramp": True, "restart": True})])
 def test_the_default_compiler_gives_the_same_values_and_gradients(kind, options):
     module, arguments = scores(kind, options, dtype=torch.float32)
