@@ -115,10 +115,10 @@ class _Matcher:
                 few = _without_second_microphone(others)[:2]
                 for name in _without_second_microphone(names):
                     choices[side][name].update(few)
-        for side in choices:
-            self.result.rivals |= {name: sorted(others) for name, others in side.items() if len(others) > 1}
-        for name, others in choices[0].items():
-            if len(others) == 1 and choices[1].get(other := min(others)) == {name}:
+        for found in choices:
+            self.result.rivals |= {name: sorted(fit) for name, fit in found.items() if len(fit) > 1}
+        for name, fit in choices[0].items():
+            if len(fit) == 1 and choices[1].get(other := min(fit)) == {name}:
                 self.result.partners[name] = other
                 del self.free[0][name], self.free[1][other]
 

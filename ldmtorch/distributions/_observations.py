@@ -114,11 +114,12 @@ class Unobserved:
 
     def __init__(self, model: ops.StateSpace, y: Tensor, mask: Tensor) -> None:
         self.model, self.y, self.mask = model, y, mask
+        self._smoothed: ops.Smoothed | None = None
 
     @property
     def smoothed(self) -> ops.Smoothed:
         """Kept for later calls, unless it is part of a graph that a backward pass would free."""
-        if "_smoothed" in vars(self) and not self._is_differentiated:
+        if self._smoothed is not None and not self._is_differentiated:
             return self._smoothed
         y = self.y.to(widest_dtype(self.y)) if self.model.is_coupled else self.y
         smoothed = ops.kalman_smoother(self.model, y, self.mask)

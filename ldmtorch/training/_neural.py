@@ -240,7 +240,8 @@ class NeuralSystem(System):
                 seen = y + _DITHER * torch.randn_like(y) if mixed else y
                 total = total - self.likelihood_weight / size * stream.log_prob(seen).sum()
             if self.target_weight and _has_global_variances(layer):
-                error = layer.target_error(getattr(stream, "base", stream), y).sum()
+                trajectory: Any = getattr(stream, "base", stream)
+                error = layer.target_error(trajectory, y).sum()
                 total = total + self.target_weight / (size * len(layer.target_std)) * error
         return total / lengths.sum()
 

@@ -131,7 +131,7 @@ def _empty_model(checkpoint: Mapping[str, Any], present: AcousticModel | None) -
         _imported(path, torch.nn.Module) for path in checkpoint.get("own_classes", ()) if "<" not in path
     ]
     classes += [] if present is None else map(type, present.modules())
-    extra = {"classes": classes} if "classes" in inspect.signature(cls).parameters else {}
+    extra: dict[str, Any] = {"classes": classes} if "classes" in inspect.signature(cls).parameters else {}
     with torch.random.fork_rng(devices=[]):
         return cls(**config, **extra)
 

@@ -25,7 +25,8 @@ def pitch_points(pitch: StrPath | ArrayLike) -> np.ndarray:
         is_praat = re.match(r'\s*(File type\s*=\s*)?"ooTextFile', text)
         source, found = str(pitch), list((_tier_points if is_praat else _table_points)(text, pitch))
     else:
-        source, found = "pitch", [("pitch", *point) for point in _rows(pitch, 2, "pitch", "(seconds, Hz)")]
+        rows = _rows(pitch, 2, "pitch", "(seconds, Hz)")
+        source, found = "pitch", [("pitch", seconds, hertz) for seconds, hertz in rows]
     if not found:
         raise InputError(f"{source}: holds no points; each is a time in seconds and an F0 in Hz")
     seen: dict[float, float] = {}

@@ -63,6 +63,7 @@ class PitchModel:
         stream, column, slow = self._stream, self._column, _fading(0.98, self._variance)
         if not (isinstance(stream, LinearDynamical) and _has_own_channels(stream)):
             return self._sum([_damped(0.7, 0.6 * self._variance), slow], 0.05 * self._variance)
+        assert stream.state_variance is not None and stream.noise_variance is not None
         coefficients = stream.coefficients[0, :, column].double()
         coefficients = torch.nn.functional.pad(coefficients, (0, 2 - coefficients.shape[1]))
         fast = _Channel(coefficients, 0.35 * stream.state_variance[0, :, column].double())

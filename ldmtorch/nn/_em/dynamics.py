@@ -39,7 +39,8 @@ class Dynamics(NamedTuple):
 
     def lags(self, states: int) -> Term:
         """The weights that the head now gives to the lags."""
-        (term,) = Term.of(self.head, *self.level[0].value.shape[1:3], states)
+        groups, outputs = self.level[0].value.shape[1:3]
+        (term,) = Term.of(self.head, groups, outputs, states)
         if isinstance(self.head.link, Pole):
             poles = term.value[..., 0]
             return Term(ops.damped_transition(poles, poles)[0], term.free, term.shared)

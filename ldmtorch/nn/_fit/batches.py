@@ -22,7 +22,7 @@ class Batch(NamedTuple):
         if isinstance(item, Tensor):
             return cls(None, item)
         if isinstance(item, Mapping) and "y" in item and set(item) <= set(cls._fields):
-            return cls(**{"context": None, **item})
+            return cls._make(map(item.get, cls._fields))
         if isinstance(item, Sequence) and 1 <= len(item) <= 3:
             return cls(None, item[0]) if len(item) == 1 else cls(*item)
         found = f"the keys {list(item)}" if isinstance(item, Mapping) else describe(item)

@@ -135,7 +135,8 @@ def network_sums(
         readouts["initial", "initial_variance"] = Readout(
             x[..., None], origin[:, None], drive, first, covariance=posterior.variance[..., None, None]
         )
-    sums, origins = {}, {}
+    sums: dict[str, Tensor] = {}
+    origins: dict[str, Tensor] = {}
     for (name, variance), readout in readouts.items():
         found = readout_moments(name, readout, model.heads[variance], values[variance])
         sums, origins = sums | found[0], origins | found[1]

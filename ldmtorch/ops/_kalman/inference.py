@@ -95,9 +95,11 @@ def kalman_final_state(model: StateSpace, y: Tensor, mask: Tensor | None = None)
     arguments = _arguments(model, y, mask, is_wide=True)[0]
     if model.is_coupled:
         run = joint.joint_filter if is_compiled(y) else joint.plain_filter
-        return tuple(run(*arguments, False)[1:])
-    run = channel.channel_final_state if is_compiled(y) else channel.plain_final_state
-    return tuple(run(*arguments))
+        _, mean, spread = run(*arguments, False)
+    else:
+        run = channel.channel_final_state if is_compiled(y) else channel.plain_final_state
+        mean, spread = run(*arguments)
+    return mean, spread
 
 
 def _needs_gradient(arguments: tuple[Any, ...]) -> bool:

@@ -1,6 +1,7 @@
 """The log density of each frame under a diagonal autoregression."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -74,7 +75,7 @@ def autoregressive_log_prob(
         _log_prob_kernel(0, batch, *arrays, np.full(batch, frames), out)
         return torch.from_numpy(out)
     checked = check_lengths(lengths, y)
-    run = _autoregressive_log_prob if is_compiled(y) else _plain
+    run: Callable[..., Tensor] = _autoregressive_log_prob if is_compiled(y) else _plain
     if initial is None or order == 0 or frames == 0:
         return run(*tensors, checked)
     # Only the first K frames look back past the start.

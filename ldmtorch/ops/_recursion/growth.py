@@ -78,7 +78,7 @@ def limit_growth(
     else:
         run = _exported_mask if onnx_loops.is_exporting() else _growth_mask
         dropped, state = run(taps, check_lengths(lengths, taps), state)
-        is_any = not is_untracked(dropped) or dropped.numpy().any()
+        is_any = not is_untracked(dropped) or bool(dropped.numpy().any())
     if is_any:
         coefficients = coefficients * ~dropped.reshape(*dropped.shape, *[1] * (taps.ndim - 3))
     return Limited(coefficients, dropped, state)
@@ -121,7 +121,7 @@ def _on_cpu(taps: Tensor, counts: np.ndarray, state: Tensor | None) -> tuple[Ten
     elif not is_empty:
         work = counts * (after[0].size * (taps.shape[3:].numel() if taps.ndim == 5 else 1) // 2)
         run_parallel(run, work, as_broadcast_array(taps), counts, after, dropped)
-    is_any = np.count_nonzero(dropped) > 0
+    is_any = bool(np.count_nonzero(dropped))
     if is_any:
         warnings.warn(
             "The growth limit dropped coefficients that would make a recursion diverge. A distribution's "

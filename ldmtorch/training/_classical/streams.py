@@ -52,7 +52,7 @@ class StreamConfig:
             raise ValueError(f"layer must be one that EM can train, such as ARHMM, got {self.layer!r}")
         try:
             with torch.random.fork_rng(devices=[]):
-                return LAYERS[self.layer].from_states(1, 2, **self.options)
+                return LAYERS[self.layer].from_states(1, 2, **self.options)  # type: ignore[attr-defined]
         except TypeError as error:
             raise ValueError(f"the options of {self.layer}: {error}") from None
 

@@ -120,7 +120,7 @@ def fit_arguments(
         if relaunchable or not sitting.must_launch:
             finished = sitting.train(last_use=relaunchable)
             return root / VOICE_FILE if finished else None
-        if cli.trainer.fast_dev_run:
+        if cli.trainer.fast_dev_run:  # type: ignore[attr-defined]
             config = Path(stack.enter_context(tempfile.TemporaryDirectory())) / CONFIG
             config.write_text(json.dumps(cli.settings))
             _fit_in_new_process(root, f"--config={config}")

@@ -92,7 +92,7 @@ class Recorder(Checkpoint):
         if (last_batch and last_epoch) or trainer.global_step == trainer.max_steps:
             # The final weights get a score too, wherever the last validation fell.
             trainer.check_val_every_n_epoch, trainer.val_check_batch = 1, 1
-            trainer._val_check_time_interval = None
+            trainer._val_check_time_interval = None  # type: ignore[attr-defined]
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._known, self._validated = dict(trainer.callback_metrics), dict[str, Tensor]()

@@ -141,7 +141,8 @@ def _configure_optimizers(
             built = built["optimizer"] if isinstance(built, dict) else built[0]
         for group in built.param_groups:  # Undo the first step of the system's own schedule.
             group["lr"] = group.pop("initial_lr", group["lr"])
-    return LightningCLI.configure_optimizers(system, built, scheduler and instantiate_class(built, scheduler))
+    schedule = instantiate_class(built, scheduler) if scheduler else None
+    return LightningCLI.configure_optimizers(system, built, schedule)
 
 
 def parse(

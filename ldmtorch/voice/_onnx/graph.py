@@ -30,7 +30,7 @@ def _inputs(answers: Tensor, durations: Tensor) -> Inputs:
     frames = ends.max().item()
     torch._check(frames > 0)
     # Counting the sub-phones that have ended by each frame; `repeat_interleave` exports as a dense matrix.
-    ended = ends.new_zeros(frames + 1).scatter_add(0, ends, torch.ones_like(ends))  # type: ignore[call-overload]
+    ended = ends.new_zeros(frames + 1).scatter_add(0, ends, torch.ones_like(ends))  # type: ignore[arg-type]
     segments = ended.cumsum(0)[:-1]
     num_phones = torch.ones_like(durations[:, 0]).sum()[None]
     return Inputs(

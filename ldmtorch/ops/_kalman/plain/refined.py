@@ -120,7 +120,8 @@ class RefinedFilter:
 
         cross = product(self.to_error, weighted.mT)
         mean = self.predicted + product(self.to_error[..., :stacked], mean) + product(cross, score)
-        to_error, from_later = self.to_error - product(cross, to_score), 0.0
+        to_error = self.to_error - product(cross, to_score)
+        from_later: Tensor | float = 0.0
         if smooth:
             to_state = self.to_state - product(product(self.to_state, weighted.mT), to_score)
             adjoint, curvature, scatter = self._adjoints(to_state, to_score, score)
