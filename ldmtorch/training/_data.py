@@ -102,7 +102,7 @@ class CorpusDataModule(LightningDataModule):
 
     @property
     def _epoch(self) -> int:
-        done = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0
+        done = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0  # type: ignore[attr-defined]
         return max(done, self._resumed_epoch)
 
     def state_dict(self) -> dict[str, Any]:
