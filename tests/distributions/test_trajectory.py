@@ -52,7 +52,8 @@ def test_matches_a_dense_gaussian(path, windows, features, shared):
 
 @both_paths
 def test_mlpg_agrees_with_nnmnkwii(path):
-    paramgen = pytest.importorskip("nnmnkwii.paramgen")
+    from nnmnkwii import paramgen
+
     means, variances = normal(1, 90, 3, 5), positive(1, 90, 3, 5)
     windows = [(len(window) // 2, len(window) // 2, np.array(window)) for window in ops.DEFAULT_WINDOWS]
     expected = paramgen.mlpg(means[0].flatten(1).numpy(), variances[0].flatten(1).numpy(), windows)

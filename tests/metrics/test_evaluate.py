@@ -61,7 +61,7 @@ def test_evaluate_names_what_is_wrong(tmp_path):
     (tmp_path / "x/a.wav").write_text("not audio")
     (tmp_path / "y/b.wav").write_text("")
     for reference, generated, message in (
-        ("x", "y", r"a\.wav: not audio.*\n.*b\.wav: not audio"),
+        ("x", "y", r"a\.wav: not audio.*\n.*b\.wav: holds no samples"),
         ("x", "z", r"c \(in .*z\), a \(in .*x\)"),
         ("x/b.wav", "z", "two files or two folders"),
         ("x", "nowhere", "nowhere: no such file"),

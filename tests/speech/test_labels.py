@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from praatio import textgrid
 
@@ -17,7 +17,7 @@ from ldmtorch.speech import (
     write_labels,
     write_textgrid,
 )
-from ldmtorch.speech._labels.labels import phone_contexts
+from ldmtorch.speech._labels.labels import is_full_context, phone_contexts
 from ldmtorch.speech._labels.names import read_file_list
 from tests.speech.signals import label_text
 
@@ -246,6 +246,7 @@ def test_labels_round_trip(tmp_path_factory, drawn, timed):
 @quick
 @given(any_labels(least=1))
 def test_textgrids_round_trip(tmp_path_factory, drawn):
+    assume(not any(map(is_full_context, drawn[0])))  # A TextGrid reads "-a+" as a context of a.
     path, labels = tmp_path_factory.getbasetemp() / "trip.TextGrid", drawn[1]
     write_textgrid(path, labels)
     assert read_labels(path) == Labels(labels.contexts, labels.phone_frames[:, None])

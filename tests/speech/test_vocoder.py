@@ -40,7 +40,8 @@ def streamed(features, size, settings=SETTINGS):
 @pytest.mark.filterwarnings("ignore:pkg_resources")
 @pytest.mark.parametrize(("preset", "rate"), [("merlin", 16000), ("papers", 16000), ("merlin", 48000)])
 def test_mel_cepstra_agree_with_sptk(preset, rate):
-    pysptk = pytest.importorskip("pysptk")
+    import pysptk
+
     settings = VocoderSettings.preset(preset, rate)
     power = np.exp(np.random.default_rng(0).normal(size=(3, settings.fft_size // 2 + 1)).cumsum(axis=1) / 5)
     mcep = mel_cepstrum(power, settings)
