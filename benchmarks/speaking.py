@@ -13,9 +13,10 @@ import tempfile
 import time
 import wave
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from benchmarks.measure import Table
+if TYPE_CHECKING:  # It loads torch, whose memory would count towards every child's peak.
+    from benchmarks.measure import Table
 
 PAGE = Path(__file__).parents[1] / "docs" / "export.md"
 HTS_VOICE = Path("/usr/share/festival/voices/us/cmu_us_slt_arctic_hts/hts/cmu_us_slt_arctic_hts.htsvoice")
@@ -64,9 +65,11 @@ def _programs(run: Path, exported: dict[str, Path], labels: Path, out: Path) -> 
     }
 
 
-def processes(programs: dict[str, Program], repeats: int) -> Table:
+def processes(programs: dict[str, Program], repeats: int) -> "Table":
     """The programs take turns, so that a change in the machine's load falls on all of them."""
     rounds = [{name: _run(each.command) for name, each in programs.items()} for _ in range(1 + repeats)][1:]
+    from benchmarks.measure import Table
+
     table = Table(
         ["program", "wall time", "CPU time", "CPU over hts_engine's", "peak memory", "voice file", "speech"]
     )
@@ -84,10 +87,11 @@ def processes(programs: dict[str, Program], repeats: int) -> Table:
     return table
 
 
-def accuracy(run: Path, exported: dict[str, Path]) -> Table:
+def accuracy(run: Path, exported: dict[str, Path]) -> "Table":
     """On the run's test utterances, with natural durations."""
     import numpy as np
 
+    from benchmarks.measure import Table
     from ldmtorch import speech, training, voice
 
     opened = training.Run(run)
