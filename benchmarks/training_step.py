@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,21 +58,29 @@ def over_linear_map(selection: Selection) -> Table:
     return table
 
 
-def _online(layer: torch.nn.Module, frames: int) -> None:
+def _online(layer: torch.nn.Module, frames: int, scored: bool) -> None:
     context, y, state = torch.randn(1, 1, 192), torch.randn(1, 1, FEATURES), None
     with torch.no_grad():
         for _ in range(frames):
             dist = layer(context, state=state)
-            dist.log_prob(y)
+            if scored:
+                dist.log_prob(y)
             state = dist.final_state(y)
 
 
+def _streamed(layer: Any, frames: int) -> None:
+    list(layer.stream([torch.randn(1, 1, 192)] * frames))
+
+
 def one_frame(selection: Selection) -> Table:
-    table, frames = Table(["layer", "one frame"]), 50
+    table, frames = Table(["layer", "`stream`", "`state=` and `final_state`", "the same with `log_prob`"]), 50
     for layer_class in (nn.CriticallyDampedLDM, nn.LDM, nn.ARHMM):
         if selection.has_row(layer_class.__name__):
-            seconds = ONE_THREAD.best(partial(_online, layer_class(192, FEATURES), frames)) / frames
-            table.rows.append([f"`{layer_class.__name__}(192, {FEATURES})`", f"{1e6 * seconds:.0f} µs"])
+            layer = layer_class(192, FEATURES)
+            online = (partial(_online, layer, frames, scored) for scored in (False, True))
+            times = ONE_THREAD.best_of_each([partial(_streamed, layer, frames), *online], budget=3.0)
+            cells = [f"{1e6 * seconds / frames:.0f} µs" for seconds in times]
+            table.rows.append([f"`{layer_class.__name__}(192, {FEATURES})`", *cells])
     return table
 
 
