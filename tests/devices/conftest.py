@@ -22,8 +22,9 @@ def _interpret(monkeypatch):
     from triton.runtime.jit import JITFunction
 
     names = {twin.module for twin in twins.TWINS.values()}
-    for name in names | {"ldmtorch.ops._triton.program", "ldmtorch.ops._triton.banded"}:
-        module = importlib.import_module(name)
+    names |= {"ldmtorch.ops._triton.program", "ldmtorch.ops._triton.banded"}
+    # All are imported before any is patched, or a later one would keep an earlier one's patches for good.
+    for module in [importlib.import_module(name) for name in sorted(names)]:
         for key, value in list(vars(module).items()):
             if isinstance(value, JITFunction):
                 monkeypatch.setattr(module, key, InterpretedFunction(value.fn))
