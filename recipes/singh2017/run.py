@@ -74,9 +74,10 @@ SYSTEMS = {
     "switching_segments": ldm(resegmentations=2, duration_weight=0.0),
     **{f"ff_{n}x{m}": feed_forward(n, m) for n, m in [(2, 512), (3, 512), (4, 512), (6, 512), (4, 1024)]},
     "lstm": network("merlin_lstm"),
-    # Not in the thesis. They show what the dynamics, and the fixed variances, do under the same trees.
+    # Not in the thesis. Each changes one thing under the same trees, to explain a result.
     "no_dynamics": arhmm(order=0),
     "estimated_variances": ldm(changes={"fixed": {}}),
+    "tied_20_channels": ldm(tied=True, changes={"latent_features": 20}),
 }
 
 # Each row: our system, its description, and the thesis's parameters, MCD and PESQ.
