@@ -9,6 +9,8 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+from markdown import Extension, Markdown
+from markdown.preprocessors import Preprocessor
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
@@ -23,7 +25,21 @@ PACKAGES = sorted(
 )
 
 
+class Doctests(Extension, Preprocessor):
+    """Shows a docstring's `>>>` lines as code. Markdown would take them for a quotation."""
+
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.preprocessors.register(self, "doctests", 100)
+
+    def run(self, lines: list[str]) -> list[str]:
+        text = "\n".join(lines)
+        if "```" in text:
+            return lines
+        return re.sub(r"^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text, flags=re.MULTILINE).split("\n")
+
+
 def on_config(config: MkDocsConfig) -> None:
+    config.markdown_extensions.append(Doctests())
     pages = re.findall(r"^\| \[(.+?)\]\((\S+?\.md)\)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
     recipes = sorted(ROOT.glob("recipes/*/README.md"))
     config.nav = [

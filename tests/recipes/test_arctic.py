@@ -29,7 +29,7 @@ def test_a_local_archive_becomes_a_table(recordings, tmp_path):
         2,
     ]
     systems = [tmp_path / f"{name}.yaml" for name in configs]
-    runpy.run_path(RECIPE)["main"]([str(argument) for argument in (*arguments, "--systems", *systems)])
+    runpy.run_path(str(RECIPE))["main"]([str(argument) for argument in (*arguments, "--systems", *systems)])
     rows = (tmp_path / "out" / "table.md").read_text().splitlines()
     assert rows[2].startswith("| `base` | 1 |") and rows[3].startswith("| `hybrid_ldm` | 2 |")
     results = json.loads((tmp_path / "out" / "comparison" / "results.json").read_text())

@@ -13,7 +13,7 @@ RECIPE = Path(__file__).parents[2] / "recipes" / "enhance" / "run.py"
 def test_the_table_has_a_row_for_each_way_of_speaking(tiny_run, recordings, tmp_path, monkeypatch):
     monkeypatch.setattr(speech, "evaluate", partial(speech.evaluate, recognizer=lambda wave: "nothing"))
     arguments = [tiny_run, "--text", recordings / "txt.done.data", "--out", tmp_path, "--sentences", 1]
-    runpy.run_path(RECIPE)["main"](list(map(str, arguments)))
+    runpy.run_path(str(RECIPE))["main"](list(map(str, arguments)))
     rows = [row.split("|")[1:-1] for row in (tmp_path / "table.md").read_text().splitlines()[2:]]
     assert [row[0].split()[-1] for row in rows] == ["recording", "mean", "gv_postfilter", "enhance"]
     assert all(1 <= float(row[1].split()[0]) <= 5 for row in rows)

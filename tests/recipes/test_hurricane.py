@@ -35,7 +35,10 @@ def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, c
         "systems": tmp_path / "merlin_ff.yaml",
         "set": "trainer.max_epochs=1",
     }
-    main, arguments = runpy.run_path(RECIPE)["main"], [f"--{key}={value}" for key, value in options.items()]
+    main, arguments = (
+        runpy.run_path(str(RECIPE))["main"],
+        [f"--{key}={value}" for key, value in options.items()],
+    )
     main(arguments)
     corpus, run = Corpus(out / "corpus"), out / "runs" / "merlin_ff"
     assert (corpus.settings.sample_rate, corpus.settings.num_mcep, corpus.settings.num_bap) == (16_000, 40, 1)
@@ -55,5 +58,5 @@ def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, c
 
 
 def test_the_default_systems_are_shipped():
-    options = runpy.run_path(RECIPE)["parse"](["--audio=wav", "--labels=labels"])
+    options = runpy.run_path(str(RECIPE))["parse"](["--audio=wav", "--labels=labels"])
     assert options.test == 100 and all("model" in read_config(name) for name in options.systems)
