@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from ldmtorch import report, speech, training, voice
+from ldmtorch._config_files import shipped_configs
 from ldmtorch.errors import InputError
 
 SYSTEMS = [
@@ -74,10 +75,6 @@ def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
         CMUARCTIC(downloads, url=speaker, download=True)
         done.write_text(origin)
     return folder
-
-
-def shipped_configs() -> list[str]:
-    return sorted(path.stem for path in (Path(__file__).parents[2] / "configs").glob("*.yaml"))
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
