@@ -77,7 +77,6 @@ SYSTEMS = {
     # Not in the thesis. Each changes one thing under the same trees, to explain a result.
     "no_dynamics": arhmm(order=0),
     "estimated_variances": ldm(changes={"fixed": {}}),
-    "tied_20_channels": ldm(tied=True, changes={"latent_features": 20}),
 }
 
 # Each row: our system, its description, and the thesis's parameters, MCD and PESQ.

@@ -181,3 +181,51 @@ def test_em_recovers_a_model_with_a_loading_up_to_its_basis(tied):
     course = climb(student, states, y, 30, durations=durations)
     assert abs(course[-1] - truth.log_prob(y).sum()) < 0.05 * durations.sum()
     assert (student(states, durations=durations).mean - truth.mean).square().mean() < 0.02 * truth.mean.var()
+
+
+def started(y, states, durations, channels=1):
+    layer = LDM.from_states(2, y.shape[-1], latent_features=channels, restart=True, dtype=torch.float64)
+    layer.initialize(states, y, durations=durations)
+    return layer(states, durations=durations)
+
+
+def ramps_and_noise():
+    """Feature 0 rises in one state and falls in the other. The rest share one louder, white noise."""
+    torch.manual_seed(0)
+    states, durations = torch.arange(2).repeat(20, 5), torch.full((20, 10), 10)
+    ramp = torch.linspace(-1, 1, 10).double()
+    mean = torch.cat([ramp, -ramp]).repeat(5)
+    y = 0.1 * torch.randn(20, 100, 4).double()
+    y[..., 0] += mean
+    y[..., 1:] += 3 * torch.randn(20, 100, 1)
+    return y, states, durations, mean
+
+
+def test_the_start_gives_its_channel_to_smooth_movement_and_not_to_loud_noise():
+    y, states, durations, mean = ramps_and_noise()
+    assert (started(y, states, durations).mean[..., 0] - mean).square().mean() < 0.05 * mean.var()
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_start_is_the_same_in_any_unit_of_each_feature(channels):
+    y, states, durations, _ = ramps_and_noise()
+    units = torch.tensor([0.01, 1.0, 30.0, 0.2]).double()
+    plain, scaled = (started(y * unit, states, durations, channels) for unit in (1, units))
+    assert_close(scaled.mean / units, plain.mean, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("constant", [0.0, 0.1, 1e6])
+def test_a_constant_feature_takes_no_channel_of_the_start(constant):
+    y, states, durations, mean = ramps_and_noise()
+    y[..., 3] = constant
+    start = started(y, states, durations).mean
+    assert (start[..., 0] - mean).square().mean() < 0.05 * mean.var()
+    assert_close(start[..., 3], y[..., 3])
+
+
+def test_a_start_from_single_frames_finds_their_common_factor():
+    torch.manual_seed(0)
+    y = (torch.randn(500, 1, 1) * torch.tensor([1.0, -2.0, 3.0]) + 0.1 * torch.randn(500, 1, 3)).double()
+    start = started(y, torch.zeros(500, 1, dtype=torch.long), torch.ones(500, 1, dtype=torch.long))
+    independent = torch.distributions.Normal(y.mean(0), y.std(0)).log_prob(y).sum()
+    assert start.log_prob(y).sum() > independent + 2 * len(y)

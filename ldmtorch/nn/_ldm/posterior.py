@@ -11,6 +11,8 @@ from ldmtorch.nn._layer.frames import Observations
 from ldmtorch.nn._layer.timing import Timing
 from ldmtorch.nn._ldm.model import LatentModel
 
+_SMOOTHEST = 1e-6  # a feature's mean square step counts as at least this share of its variance
+
 
 class Posterior(NamedTuple):
     """For each of the `N` frames outside the padding, in float64. `k` counts frames back from it."""
@@ -54,12 +56,17 @@ def smoothed(
     return _at_rest(model, Posterior(result.log_likelihood.sum(), ages[valid], *lagged, covariance))
 
 
+def _mean_square_step(path: Tensor, valid: Tensor) -> Tensor:
+    """Of each channel, from one frame to the next."""
+    steps = path.diff(dim=1)[valid[:, 1:]]
+    return steps.square().sum(0) / max(len(steps), 1)
+
+
 def guessed(model: LatentModel, path: Tensor, ages: Tensor, valid: Tensor) -> Posterior:
     """Take the hidden states to be `path` `[B, T, n]`, with a little noise."""
     size = model.order + 1
     mean = functional.pad(path, (0, 0, model.order, 0)).unfold(1, size, 1).flip(-1)[valid]
-    steps = path.diff(dim=1)[valid[:, 1:]]
-    noise = 0.1 * steps.square().sum(0) / max(len(steps), 1)
+    noise = 0.1 * _mean_square_step(path, valid)
     noise = torch.where(noise > 0, noise, 1e-2)
     lagged = noise[:, None].expand(-1, size)
     lagged = (
@@ -87,6 +94,9 @@ def bridged(data: Observations) -> Tensor:
 def components(model: LatentModel, timing: Timing, y: Tensor, offsets: Tensor) -> Tensor:
     """`[B, T, n]`: the leading principal components, at unit variance, of what the offset leaves of `y`.
 
+    Each feature is measured in its own typical step from frame to frame. So units do not matter, and the
+    channels go to what moves smoothly, not to what is merely noisy. EM stays near the directions it is given.
+
     `offsets` `[B, T, D]` are the layer's own, which count if they are frozen.
     """
     valid, offset, loading = timing.valid, model.heads["offset"], model.heads["loading"]
@@ -101,9 +111,10 @@ def components(model: LatentModel, timing: Timing, y: Tensor, offsets: Tensor) -
         centre = means[states]
     else:
         centre = y[valid].mean(0)
-    y = (y - centre) * valid[..., None]
     if loading.frozen and loading.tied:
-        return y @ loading.table()[0].pinverse().T
+        return ((y - centre) * valid[..., None]) @ loading.table()[0].pinverse().T
+    unit = _mean_square_step(y, valid).maximum(_SMOOTHEST * y[valid].var(0, correction=0)).sqrt()
+    y = (y - centre) * valid[..., None] / torch.where(unit > 0, unit, 1)
     sizes, axes = torch.linalg.eigh(y.flatten(0, 1).T @ y.flatten(0, 1) / valid.sum())
     leading = (y @ (axes * torch.where(sizes > 1e-12 * sizes[-1], sizes.rsqrt(), 0))).flip(-1)
     # Channels beyond the features are delayed copies: identical ones would never part.
