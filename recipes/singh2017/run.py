@@ -74,9 +74,13 @@ SYSTEMS = {
     "switching_segments": ldm(resegmentations=2, duration_weight=0.0),
     **{f"ff_{n}x{m}": feed_forward(n, m) for n, m in [(2, 512), (3, 512), (4, 512), (6, 512), (4, 1024)]},
     "lstm": network("merlin_lstm"),
-    # Not in the thesis. Each changes one thing under the same trees, to explain a result.
+    # Not in the thesis. Each changes one thing in a system above, to explain a result.
     "no_dynamics": arhmm(order=0),
     "estimated_variances": ldm(changes={"fixed": {}}),
+    "smaller_ldm_trees": ldm(trees={"criterion": "ldm", "mdl_factor": 2 * MANY}),
+    "longer_shortlist": ldm(trees={"criterion": "ldm", "mdl_factor": 2 * MANY, "shortlist": 12}),
+    "more_leaves": ldm(trees={"mdl_factor": 0.2}),
+    "tied_switching": ldm(tied=True, resegmentations=2, duration_weight=0.0),
 }
 
 # Each row: our system, its description, and the thesis's parameters, MCD and PESQ.
