@@ -166,6 +166,47 @@ def test_rare_autoregressive_states_can_be_kept():
     assert (layer.values()["bias"] != 0).flatten().tolist() == [False, True]
 
 
+def accelerating(frames, scale=1.0, shift=0.0):
+    """State 0 settles at 1 in long segments. State 1 has short ones, in which feature 0 speeds up."""
+    steps = torch.arange(20.0, dtype=torch.float64)[:, None]
+    long = (1 - (1 + 0.3 * steps) * 0.7**steps).expand(-1, 2)
+    short = torch.cat([(steps / (frames - 1)) ** 3, long[:, :1]], 1)[:frames]
+    y = torch.cat([long, short] * 40)[None]
+    y = y + 0.01 * torch.randn(y.shape, dtype=torch.float64)
+    return torch.tensor([[0, 1] * 40]), y * scale + shift, torch.tensor([[20, frames] * 40])
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1.0, 0.0), (1e-3, 0.0), (100.0, 1e5)])
+@pytest.mark.parametrize("frames", [3, 4, 5])
+@pytest.mark.parametrize("options", [{}, {"ramp": True}, {"latent_features": 2}], ids=str)
+def test_a_state_of_short_segments_does_not_run_away_in_a_long_one(options, frames, scale, shift):
+    states, y, durations = accelerating(frames, scale, shift)
+    layer = CriticallyDampedLDM.from_states(2, 2, restart=True, dtype=torch.float64, **options)
+    layer.initialize(states, y, durations=durations)
+    scores = []
+    for _ in range(4):
+        mean = layer(torch.tensor([[1]]), durations=torch.tensor([[200]])).mean
+        assert ((mean - shift) / scale).abs().max() < 20
+        stats = layer.e_step(states, y, durations=durations)
+        scores.append(float(stats.log_likelihood))
+        layer.m_step(stats, keep_rare=True)
+    assert scores == sorted(scores)
+
+
+def test_only_the_far_target_is_refused_and_only_when_asked():
+    states, y, durations = accelerating(4)
+    careful = CriticallyDampedLDM.from_states(2, 2, restart=True, dtype=torch.float64)
+    careful.initialize(states, y, durations=durations)
+    for _ in range(10):
+        careful.m_step(careful.e_step(states, y, durations=durations), keep_rare=True)
+    exact, stats = copy.deepcopy(careful), careful.e_step(states, y, durations=durations)
+    exact.m_step(stats)
+    careful.m_step(stats, keep_rare=True)
+    kept, found = careful.values()["target"], exact.values()["target"]
+    assert found[1, 0] > 5 > kept[1, 0]
+    assert (kept != found).tolist() == [[False, False], [True, False]]
+
+
 @over(FOUR)
 def test_em_runs_on_a_copy_where_a_device_has_no_float64(kind, options, monkeypatch):
     layers = [build(kind, options, states=True, dtype=torch.float32) for _ in range(2)]

@@ -79,21 +79,29 @@ class EstimatedLayer(HeadedLayer):
             stats: from `e_step`.
             prior_frames: estimate as if each state had also seen this many frames drawn from the layer as it
                 is. Under a network, that is a ridge regression towards the present weights.
-            keep_rare: also leave the states of an AR-HMM that have too few frames for their filters: under
-                two for each parameter of a feature.
+            keep_rare: also leave what a state's frames are too few to tell. An AR-HMM needs two for each
+                parameter of a feature. A `CriticallyDampedLDM` leaves the recursion of a channel whose target
+                would lie far from the frames, as it may when the state's segments are all short.
         """
         if not 0 <= prior_frames < math.inf:
             raise ValueError(f"prior_frames must be at least 0, got {prior_frames!r}")
         stats = self._checked(stats)
         if stats.frames <= 0:
             return
-        rare = stats.occupancy < (self._least_frames if keep_rare else 0)
-        tables = [head.weight for head in self._heads().values() if head.source == "states"]
-        kept = [table[rare] for table in tables]
         with self._all_or_nothing():
-            self._maximize(stats, prior_frames)
-        for table, rows in zip(tables, kept, strict=True):
-            table[rare] = rows
+            if keep_rare:
+                self._maximize_supported(stats, prior_frames, self._least_frames)
+            else:
+                self._maximize(stats, prior_frames)
+
+    def _maximize_supported(self, stats: Statistics, prior_frames: float, least_frames: int) -> None:
+        """`_maximize`, but for states with under `least_frames`, and estimates that would run away."""
+        tables = {name: head.weight for name, head in self._heads().items() if head.source == "states"}
+        old = {name: table.clone() for name, table in tables.items()}
+        self._maximize(stats, prior_frames)
+        rare = dict.fromkeys(tables, stats.occupancy < least_frames)
+        for name, where in (*rare.items(), *self._runaway(stats).items()):
+            tables[name][where] = old[name][where]
 
     @in_float64(updates=True)
     def initialize(
@@ -116,7 +124,7 @@ class EstimatedLayer(HeadedLayer):
         with self._all_or_nothing():
             if self.num_states is not None:
                 self._maximize(pooled(stats), 0.0)
-            self._maximize(stats, 0.0)
+            self._maximize_supported(stats, 0.0, 0)
 
     def gradient_only_parameters(self) -> dict[str, nn.Parameter]:
         """The parameters that `m_step` cannot update, by their names in `named_parameters()`."""
@@ -133,6 +141,10 @@ class EstimatedLayer(HeadedLayer):
     def _least_frames(self) -> int:
         """A state with fewer frames is rare."""
         return 0
+
+    def _runaway(self, stats: Statistics) -> dict[str, Tensor]:
+        """By per-state head, bool `[S, n]`: estimates from `stats` that hold in short segments alone."""
+        return {}
 
     def _maximize(self, stats: Statistics, prior_frames: float) -> None:
         raise NotImplementedError

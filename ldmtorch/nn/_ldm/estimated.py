@@ -15,7 +15,7 @@ from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._layer.timing import Timing
 from ldmtorch.nn._ldm.e_step import Batch, network_sums, state_sums
 from ldmtorch.nn._ldm.latent import LatentLayer
-from ldmtorch.nn._ldm.m_step import maximize
+from ldmtorch.nn._ldm.m_step import far_targets, maximize
 from ldmtorch.nn._ldm.model import LatentModel
 from ldmtorch.nn._ldm.posterior import Posterior, bridged, components, guessed, smoothed
 from ldmtorch.nn._ldm.segments import Search, restarting_sums, segment_phones
@@ -185,6 +185,13 @@ class EstimatedLDM(LatentLayer):
 
     def _maximize(self, stats: Statistics, prior_frames: float) -> None:
         maximize(self._model, stats, prior_frames)
+
+    def _runaway(self, stats: Statistics) -> dict[str, Tensor]:
+        own = {name for name, head in self._heads().items() if head.source == "states"}
+        if not (self._settles and own >= {self._dynamics_name, self._level_name}):
+            return {}
+        recursion = {self._dynamics_name, self._level_name, "slope", "initial_velocity", "state_variance"}
+        return dict.fromkeys(own & recursion, far_targets(self._model, stats))
 
     def _solved(self) -> list[Tensor]:
         means = [self._level_name, "slope", "offset", "initial_mean"]

@@ -12,6 +12,8 @@ from ldmtorch.nn._em.variances import Noise
 from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._ldm.model import LatentModel
 
+_FAR = 5  # standard deviations of a hidden channel, over all states
+
 
 def maximize(model: LatentModel, stats: Statistics, prior_frames: float) -> None:
     floor = feature_floor(model.variance_floor, stats)
@@ -22,6 +24,20 @@ def maximize(model: LatentModel, stats: Statistics, prior_frames: float) -> None
         noise = Noise(model.heads["initial_variance"], hidden_floor)
         fit_gaussian(Moments.of(stats, "initial"), terms, noise, prior_frames)
     fit_gaussian(*_observation(model, stats), Noise(model.heads["noise_variance"], floor), prior_frames)
+
+
+def far_targets(model: LatentModel, stats: Statistics) -> Tensor:
+    """Bool `[S, n]`: where a state's target lies far from the hidden values of its frames.
+
+    A few frames of a curve fit a steady acceleration, which is a pole near 1 and a target near infinity. In a
+    longer segment that mean runs away.
+    """
+    moments = Moments.of(stats, "dynamics", -1 - model.has_velocity)
+    counts, sums, squares = moments.counts, moments.sums[..., 0, moments.constant], moments.sums[..., 0, 0]
+    total = counts.sum(0)
+    variance = squares.sum(0) / total - (sums.sum(0) / total).square()
+    distance = model.level.table() - (sums / counts + moments.origin[..., 0])
+    return moments.seen & (distance.square() > _FAR**2 * variance)
 
 
 def _hidden_floor(model: LatentModel, stats: Statistics) -> Tensor:
