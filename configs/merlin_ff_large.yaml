@@ -12,7 +12,7 @@ model:
     distortion_weight: 0.0
     source_weight: 0.0
     voicing_weight: 0.03
-    learning_rate: 0.001
+    learning_rate: 0.002
 trainer:
-  max_epochs: 10
+  max_epochs: 16
   gradient_clip_val: 1.0
