@@ -48,6 +48,9 @@ def in_a_process(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
     results = [measure([LENGTHS[rank]]), measure(LENGTHS if rank else [])]
     (folder / f"{rank}.json").write_text(json.dumps(results))
+    # A process that exits while gloo's threads still run may abort.
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
 
 
 @pytest.mark.slow
