@@ -95,7 +95,7 @@ class EstimatedLayer(HeadedLayer):
                 self._maximize(stats, prior_frames)
 
     def _maximize_supported(self, stats: Statistics, prior_frames: float, least_frames: int) -> None:
-        """`_maximize`, but for states with under `least_frames`, and estimates that would run away."""
+        """`_maximize`, then undo it in states with under `least_frames`, and where a mean would run away."""
         tables = {name: head.weight for name, head in self._heads().items() if head.source == "states"}
         old = {name: table.clone() for name, table in tables.items()}
         self._maximize(stats, prior_frames)
