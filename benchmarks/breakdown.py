@@ -9,7 +9,7 @@ import torch
 
 from benchmarks import jobs
 from benchmarks.measure import Stopwatch, Table, figures
-from ldmtorch._backend.block import SEQUENCES, as_block, as_lanes
+from ldmtorch._backend.numba.block import SEQUENCES, as_block, as_lanes
 from ldmtorch.ops._kalman.joint import sensor as joint_sensor
 from ldmtorch.ops._kalman.joint import steps as joint_steps
 from ldmtorch.ops._kalman.joint.matrix import new_lanes

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
+from ldmtorch._backend.torch_private import is_func_transformed
+
 WITHOUT_FLOAT64 = {"mps"}
 
 
@@ -36,7 +38,7 @@ def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values."""
     if torch.compiler.is_compiling() or tensor.device.type == "meta":
         return False
-    return not torch._C._are_functorch_transforms_active()
+    return not is_func_transformed()
 
 
 def check_lengths(lengths: Tensor | Sequence[int] | None, like: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.checks import fill_padding
+from ldmtorch._backend.torch_private import traced_loop
 
 
 def is_exporting() -> bool:
@@ -30,11 +31,9 @@ def loop(step: Callable[..., Sequence[Tensor]], carry: Sequence[Tensor], frames:
 
     `step` may use no tensor but its arguments, and must return new ones.
     """
-    from torch._higher_order_ops.scan import scan_op
-
     start = [part.detach().clone(memory_format=torch.contiguous_format) for part in carry]
     by_frame = [part.detach().transpose(0, 1).contiguous() for part in frames]
-    *last, results = scan_op(step, start, by_frame, ())
+    *last, results = traced_loop(step, start, by_frame)
     return Looped(last, results.transpose(0, 1))
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import fill_padding, has_values
 from ldmtorch._backend.options import describe
+from ldmtorch._backend.torch_private import assert_in_graph
 from ldmtorch.distributions._state import SequenceState
 
 Domain = Literal["finite", "positive", "non-negative", "positive or infinite"]
@@ -61,7 +62,7 @@ def check_state(state: SequenceState, model: str, batch: int) -> None:
 def require(condition: Tensor, message: str) -> None:
     """Raise `ValueError` unless the bool scalar is True. A graph cannot branch, and asserts it."""
     if not has_values(condition):
-        torch._assert_async(condition, message)
+        assert_in_graph(condition, message)
     elif not condition:
         raise ValueError(message)
 

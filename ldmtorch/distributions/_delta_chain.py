@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, frame_mask, working_dtype
-from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.jit import as_array, as_lengths, run_parallel
 from ldmtorch._windows import Windows, check_windows, static_window
 from ldmtorch.distributions._arguments import check_mask
 from ldmtorch.distributions._base import SequenceDistribution

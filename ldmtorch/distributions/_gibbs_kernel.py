@@ -14,7 +14,7 @@ Parameters are [B, D, T, W, C] and chains [N, B, D, T], all float64. Components 
 
 import numpy as np
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import kernel, subroutine
 
 MAX_TERMS = 64
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import is_compiled
-from ldmtorch._backend.jit import as_array, kernel
+from ldmtorch._backend.numba.jit import as_array, kernel
 
 _DIAGONAL, _DOWN, _RIGHT = 0, 1, 2
 

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from torch import Tensor
 
 from ldmtorch._backend.checks import check_tensor
 from ldmtorch._backend.dispatch import runs_on_cpu
-from ldmtorch._backend.jit import inline, intrinsic
-from ldmtorch._backend.simd import LANES
+from ldmtorch._backend.numba.jit import inline, intrinsic
+from ldmtorch._backend.numba.private import cgutils
+from ldmtorch._backend.numba.simd import LANES
+from ldmtorch._backend.torch_private import is_traced
 
 FEW_FRAMES = 8  # Up to this many, a call takes longer than its work.
 
@@ -53,7 +54,7 @@ def is_untracked(*tensors: Tensor) -> bool:
 
     On a single frame, the way through the dispatcher takes many times as long as the kernel.
     """
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+    if is_traced():
         return False
     records = torch.is_grad_enabled()
     for tensor in tensors:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ldmtorch._backend.jit import kernel
+from ldmtorch._backend.numba.jit import kernel
 
 _HEAD = 2
 # A regressor is left out when the earlier ones explain all but this fraction of it: about float32's noise.

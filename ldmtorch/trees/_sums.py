@@ -8,7 +8,7 @@ running sum.
 
 import numpy as np
 
-from ldmtorch._backend.jit import kernel
+from ldmtorch._backend.numba.jit import kernel
 
 _LOOK_BACK = 12
 # A tile of rows by statistics stays in the level-2 cache while all the questions pass over it.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldmtorch._backend.jit import kernel
+from ldmtorch._backend.numba.jit import kernel
 
 
 @kernel

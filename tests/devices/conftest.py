@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from ldmtorch._backend import devices, twins
+from ldmtorch._backend.dispatch import devices, twins
 
 
 @pytest.fixture

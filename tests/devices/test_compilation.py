@@ -5,7 +5,7 @@ import importlib
 import pytest
 import torch
 
-from ldmtorch._backend import twins
+from ldmtorch._backend.dispatch import twins
 
 pytestmark = pytest.mark.slow
 

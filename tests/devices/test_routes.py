@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from ldmtorch import nn, ops
-from ldmtorch._backend import checks, devices, twins
-from ldmtorch._backend.registry import OPERATORS, tensors_in
+from ldmtorch._backend import checks
+from ldmtorch._backend.dispatch import devices, twins
+from ldmtorch._backend.dispatch.registry import OPERATORS, tensors_in
 from tests.ops.oracle import normal, positive
 from tests.ops.test_torch_features import Recorder
 

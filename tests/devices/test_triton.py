@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from ldmtorch import nn, ops
-from ldmtorch._backend import twins
-from ldmtorch._backend.registry import OPERATORS
+from ldmtorch._backend.dispatch import twins
+from ldmtorch._backend.dispatch.registry import OPERATORS
 from ldmtorch.distributions import Autoregressive, LinearDynamical, Trajectory
 from ldmtorch.nn import _filters
 from tests.ops import oracle

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from ldmtorch import ops
-from ldmtorch._backend import jit
+from ldmtorch._backend.numba import jit
 from tests.ops.oracle import normal, positive
 
 
@@ -109,8 +109,8 @@ PACKAGE = {
     "__init__": "",
     "sizes": "SIZE = 1",
     "constants": "from cached.sizes import SIZE\nSTEP = 10 * SIZE",
-    "by_name": "from ldmtorch._backend.jit import inline\n@inline\ndef hundreds():\n    return 100",
-    "by_module": "from ldmtorch._backend.jit import inline\n@inline\ndef thousands():\n    return 1000",
+    "by_name": "from ldmtorch._backend.numba.jit import inline\n@inline\ndef hundreds():\n    return 100",
+    "by_module": "from ldmtorch._backend.numba.jit import inline\n@inline\ndef thousands():\n    return 1000",
     "unrelated": "VALUE = 1",
     "main": """
 from cached import by_module
@@ -118,7 +118,7 @@ from cached.by_name import hundreds
 from cached.constants import (
     STEP,
 )
-from ldmtorch._backend.jit import kernel
+from ldmtorch._backend.numba.jit import kernel
 
 @kernel
 def total():

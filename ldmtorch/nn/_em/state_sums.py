@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.dispatch import runs_on_cpu
-from ldmtorch._backend.jit import as_array, kernel, run_parallel
+from ldmtorch._backend.numba.jit import as_array, kernel, run_parallel
 
 
 @kernel

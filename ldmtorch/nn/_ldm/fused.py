@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths
 from ldmtorch._backend.dispatch import define_op, runs_on_cpu, set_gradient
-from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
-from ldmtorch._backend.lanes import lane_sums, lane_work
+from ldmtorch._backend.numba.jit import as_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.lanes import lane_sums, lane_work
 from ldmtorch.distributions import LinearDynamical
 from ldmtorch.nn._layer.links import MAX_RADIUS, Pole, Positive
 from ldmtorch.nn._ldm import fused_kernel

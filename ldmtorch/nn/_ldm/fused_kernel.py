@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import inline, kernel
-from ldmtorch._backend.lanes import lane_task
-from ldmtorch._backend.simd import (
+from ldmtorch._backend.numba.jit import inline, kernel
+from ldmtorch._backend.numba.lanes import lane_task
+from ldmtorch._backend.numba.simd import (
     LANES,
     as_vectors,
     exceeds,

@@ -19,8 +19,8 @@ from ldmtorch._backend.checks import (
     working_dtype,
 )
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch._backend.lanes import lane_work
+from ldmtorch._backend.numba.jit import as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.lanes import lane_work
 from ldmtorch._backend.scan import Element, invert, product, scan, shift
 from ldmtorch.ops._banded import cholesky_kernel
 from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance

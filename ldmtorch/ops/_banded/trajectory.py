@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch._backend.lanes import lane_sums, lane_work
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.lanes import lane_sums, lane_work
 from ldmtorch._backend.scan import shift
 from ldmtorch._windows import Windows, check_trajectory, check_windows, taps
 from ldmtorch.ops._banded import trajectory_kernel

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import inline, kernel, subroutine
-from ldmtorch._backend.lanes import lane_task
-from ldmtorch._backend.simd import LANES, as_vectors, load, log, splat, split_exponent, store, total
+from ldmtorch._backend.numba.jit import inline, kernel, subroutine
+from ldmtorch._backend.numba.lanes import lane_task
+from ldmtorch._backend.numba.simd import LANES, as_vectors, load, log, splat, split_exponent, store, total
 from ldmtorch.ops._banded.cholesky_kernel import factorize, invert, solve
 from ldmtorch.ops._shortcuts import prefetch, whole_vector
 

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from ldmtorch._backend.jit import inline, kernel
+from ldmtorch._backend.numba.jit import inline, kernel
 
 STAY, LEAVE, ENTER, SKIP = range(4)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import define_op, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, run_parallel
 from ldmtorch.ops._hidden import markov_kernel
 from ldmtorch.ops._hidden.paths import fake_passes, log_probability, posterior_gradient, require
 from ldmtorch.ops._hidden.scans import markov_states, markov_total, with_posteriors

@@ -16,7 +16,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import inline, kernel, subroutine
+from ldmtorch._backend.numba.jit import inline, kernel, subroutine
 
 ALPHA, WEIGHT, SUM, PREDICTED = range(4)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import frame_mask, has_values
 from ldmtorch._backend.dispatch import define_op, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.jit import as_array, as_lengths, run_parallel
 from ldmtorch.ops._hidden.hmm_kernel import hmm_batch
 from ldmtorch.ops._hidden.scans import hmm_total, semi_markov_total, with_posteriors
 from ldmtorch.ops._hidden.semi_markov_kernel import semi_markov_batch

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from ldmtorch._backend.jit import inline, kernel
+from ldmtorch._backend.numba.jit import inline, kernel
 from ldmtorch.ops._hidden.hmm_kernel import NEGLIGIBLE_NATS, NEGLIGIBLE_PROBABILITY
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.jit import (
+from ldmtorch._backend.numba.jit import (
     as_array,
     as_broadcast_array,
     as_lengths,
@@ -19,9 +19,8 @@ from ldmtorch._backend.jit import (
     new_output,
     run_parallel,
 )
-from ldmtorch._backend.lanes import lane_task, lane_work
-from ldmtorch._backend.scan import shift
-from ldmtorch._backend.simd import (
+from ldmtorch._backend.numba.lanes import lane_task, lane_work
+from ldmtorch._backend.numba.simd import (
     LANES,
     Vector,
     as_vectors,
@@ -34,6 +33,7 @@ from ldmtorch._backend.simd import (
     store,
     total,
 )
+from ldmtorch._backend.scan import shift
 from ldmtorch.ops._shortcuts import FEW_FRAMES, check_shape, is_untracked
 
 

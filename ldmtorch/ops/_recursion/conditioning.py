@@ -28,7 +28,7 @@ from ldmtorch._backend.checks import (
     working_dtype,
 )
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_array, run_parallel
+from ldmtorch._backend.numba.jit import as_array, run_parallel
 from ldmtorch._backend.options import describe
 from ldmtorch.ops._recursion import conditioning_kernel, differences
 from ldmtorch.ops._recursion.linear import linear_recursion

@@ -7,7 +7,7 @@ J moves up its diagonal by one place a frame, so entry (s, s + m) of what frame 
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import inline, kernel
+from ldmtorch._backend.numba.jit import inline, kernel
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import kernel, subroutine
 
 
 @subroutine

@@ -21,7 +21,7 @@ from torch import Tensor
 from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype
 from ldmtorch._backend.dispatch import define_op
-from ldmtorch._backend.jit import as_broadcast_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.jit import as_broadcast_array, as_lengths, run_parallel
 from ldmtorch._backend.options import check_choice, describe
 from ldmtorch.ops._recursion import growth_kernel, growth_loop
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import inline, kernel
-from ldmtorch._backend.simd import LANES, as_vectors, exceeds, gather, load, splat, store, total, where
+from ldmtorch._backend.numba.jit import inline, kernel
+from ldmtorch._backend.numba.simd import LANES, as_vectors, exceeds, gather, load, splat, store, total, where
 
 LIMIT = 1e12  # four thousand times the energy of a double pole at 0.999
 QUIET = 1e4

@@ -1,6 +1,6 @@
 """Which operators have a Triton twin, where it is, and the layouts of the arguments that it takes."""
 
-from ldmtorch._backend.twins import TWINS, Twin
+from ldmtorch._backend.dispatch.twins import TWINS, Twin
 
 _RECURSION = "B T D K", "B T D", "B K D", "B"
 _KALMAN = "B T D", "B T D K", "B T D", "B T D", "B T D", "B K D", "B rows D", "B T D", "B", ""

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.jit import kernel, subroutine
-from ldmtorch._backend.lanes import lane_task
-from ldmtorch._backend.simd import LANES, as_vectors, load, splat, store
+from ldmtorch._backend.numba.jit import kernel, subroutine
+from ldmtorch._backend.numba.lanes import lane_task
+from ldmtorch._backend.numba.simd import LANES, as_vectors, load, splat, store
 from ldmtorch.ops._kalman.channel.steps import damped, damped_gradient
 
 

@@ -7,9 +7,9 @@ from torch import Tensor
 from ldmtorch._backend import scan
 from ldmtorch._backend.checks import check_lengths, check_tensor, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch._backend.lanes import lane_work
-from ldmtorch._backend.simd import LANES
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.lanes import lane_work
+from ldmtorch._backend.numba.simd import LANES
 from ldmtorch.ops._kalman.channel import damped_kernel
 from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._shortcuts import FEW_FRAMES, check_shape, is_untracked

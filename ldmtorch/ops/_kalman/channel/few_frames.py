@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.simd import LANES
+from ldmtorch._backend.numba.simd import LANES
 from ldmtorch.ops._kalman.channel import kernel
 from ldmtorch.ops._kalman.state_space import StateSpace
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked

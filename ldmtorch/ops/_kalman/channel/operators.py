@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
-from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch._backend.lanes import lane_sums, lane_work
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.lanes import lane_sums, lane_work
 from ldmtorch.ops._kalman.channel import kernel
 from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._kalman.inputs import Inputs

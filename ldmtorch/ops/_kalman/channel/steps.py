@@ -15,8 +15,8 @@ likelihood in their mean, and minus its Hessian, h. This is the disturbance smoo
 
 from typing import Any, NamedTuple
 
-from ldmtorch._backend.jit import inline
-from ldmtorch._backend.simd import exceeds, splat, where
+from ldmtorch._backend.numba.jit import inline
+from ldmtorch._backend.numba.simd import exceeds, splat, where
 
 _NEGLIGIBLE = 1e-290  # A smaller variance has no finite inverse to speak of, and counts as zero.
 

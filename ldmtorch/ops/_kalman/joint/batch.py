@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ldmtorch._backend.block import SEQUENCES
-from ldmtorch._backend.jit import as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.block import SEQUENCES
+from ldmtorch._backend.numba.jit import as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch.ops._kalman.inputs import Inputs
 from ldmtorch.ops._kalman.joint import gradient_kernel, kernel, smoother_kernel
 from ldmtorch.ops._kalman.joint.kernel import CHUNK

@@ -13,9 +13,9 @@ from typing import Any
 
 from numpy import ndarray
 
-from ldmtorch._backend.block import SEQUENCES, as_block, as_lanes
-from ldmtorch._backend.jit import inline, kernel, out_of_line, subroutine
-from ldmtorch._backend.simd import log
+from ldmtorch._backend.numba.block import SEQUENCES, as_block, as_lanes
+from ldmtorch._backend.numba.jit import inline, kernel, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import log
 from ldmtorch.ops._kalman.joint import sensor as at
 from ldmtorch.ops._kalman.joint.matrix import (
     copy,

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ldmtorch._backend.block import SEQUENCES
-from ldmtorch._backend.jit import inline, out_of_line, subroutine
-from ldmtorch._backend.simd import join, zeros
+from ldmtorch._backend.numba.block import SEQUENCES
+from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import join, zeros
 
 
 def new_lanes(*shape: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
-from ldmtorch._backend.jit import as_array
+from ldmtorch._backend.numba.jit import as_array
 from ldmtorch.ops._kalman.inputs import Inputs
 from ldmtorch.ops._kalman.joint.batch import Batch, Forward, states_shape
 from ldmtorch.ops._kalman.joint.pieces import in_pieces

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ldmtorch._backend.block import SEQUENCES
+from ldmtorch._backend.numba.block import SEQUENCES
 from ldmtorch.ops._kalman.joint.batch import Backward, Batch, Forward, states_shape
 from ldmtorch.ops._kalman.joint.kernel import CHUNK
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ldmtorch._backend.block import SEQUENCES, as_lanes
-from ldmtorch._backend.jit import inline, out_of_line, subroutine
-from ldmtorch._backend.simd import exceeds, log, split_exponent, sqrt, where
+from ldmtorch._backend.numba.block import SEQUENCES, as_lanes
+from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import exceeds, log, split_exponent, sqrt, where
 from ldmtorch.ops._kalman.joint.matrix import (
     add_combination,
     add_scaled,

@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy import ndarray
 
-from ldmtorch._backend.block import as_block, as_lanes
-from ldmtorch._backend.jit import kernel, out_of_line, subroutine
+from ldmtorch._backend.numba.block import as_block, as_lanes
+from ldmtorch._backend.numba.jit import kernel, out_of_line, subroutine
 from ldmtorch.ops._kalman.joint.kernel import (
     ADJOINT,
     CHUNK,

@@ -15,9 +15,9 @@ record is a state, and under it the rows that `update` leaves for `undo_update`.
 
 from typing import Any
 
-from ldmtorch._backend.block import merged
-from ldmtorch._backend.jit import inline, out_of_line, subroutine
-from ldmtorch._backend.simd import exceeds, split_exponent, where
+from ldmtorch._backend.numba.block import merged
+from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import exceeds, split_exponent, where
 from ldmtorch.ops._kalman.joint.matrix import (
     add_scaled,
     dot,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.jit import as_array, run_parallel
+from ldmtorch._backend.numba.jit import as_array, run_parallel
 from ldmtorch.ops._kalman.segments.filter import SegmentModel
 from ldmtorch.ops._kalman.segments.search import extend
 from ldmtorch.ops._kalman.segments.smoother import Segments, coupled_sums, independent_sums

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import kernel, subroutine
 
 _CANCELLED = 1e-4  # A difference of squares that is a smaller share of them is formed another way.
 

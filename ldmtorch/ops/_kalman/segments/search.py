@@ -12,7 +12,7 @@ entries from `slots[phone]`. `priors` holds for each phone the mean, precision a
 
 import numpy as np
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import kernel, subroutine
 from ldmtorch.ops._kalman.segments.filter import (
     SegmentModel,
     collapse,

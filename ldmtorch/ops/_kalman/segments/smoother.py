@@ -10,7 +10,7 @@ the lower triangle only, over z = (x[t], x[t-1], ..., x[t-K], 1, [t = 1]) for t 
 
 import numpy as np
 
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import kernel, subroutine
 from ldmtorch.ops._kalman.segments.filter import (
     SegmentModel,
     add_product,

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ldmtorch._backend.block import as_block
-from ldmtorch._backend.jit import kernel, subroutine
+from ldmtorch._backend.numba.block import as_block
+from ldmtorch._backend.numba.jit import kernel, subroutine
 from ldmtorch.ops._kalman.segments.filter import SegmentModel, add_product
 from ldmtorch.ops._kalman.square_root.steps import (
     ROWS,

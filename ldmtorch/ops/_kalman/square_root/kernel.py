@@ -13,9 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.block import as_block
-from ldmtorch._backend.jit import inline, kernel, out_of_line, subroutine
-from ldmtorch._backend.simd import LANES, as_vectors, exceeds, gather, load, scatter, splat, store, where
+from ldmtorch._backend.numba.block import as_block
+from ldmtorch._backend.numba.jit import inline, kernel, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import (
+    LANES,
+    as_vectors,
+    exceeds,
+    gather,
+    load,
+    scatter,
+    splat,
+    store,
+    where,
+)
 from ldmtorch.ops._kalman.square_root.steps import (
     ROWS,
     add_root,

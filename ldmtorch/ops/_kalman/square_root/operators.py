@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ldmtorch._backend.dispatch import define_op
-from ldmtorch._backend.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch._backend.simd import LANES
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.simd import LANES
 from ldmtorch.ops._kalman.inputs import Inputs, Stacked, stack
 from ldmtorch.ops._kalman.square_root import kernel
 

@@ -12,7 +12,7 @@ not to variances, so this filter takes the square of the condition number that t
 import math
 from typing import Any
 
-from ldmtorch._backend.jit import out_of_line, subroutine
+from ldmtorch._backend.numba.jit import out_of_line, subroutine
 
 # What rounding leaves of a variance that should be zero: in a covariance, and in the square of a root.
 _ROUNDING, _SQUARED_ROUNDING = 1e-15, 1e-28

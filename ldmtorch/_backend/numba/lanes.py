@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.jit import inline
-from ldmtorch._backend.simd import LANES
+from ldmtorch._backend.numba.jit import inline
+from ldmtorch._backend.numba.simd import LANES
 
 
 def lane_work(lengths: np.ndarray, features: int, nanoseconds_per_frame: int) -> np.ndarray:

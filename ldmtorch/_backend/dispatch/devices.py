@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from ldmtorch._backend import twins
 from ldmtorch._backend.checks import widest_dtype
-from ldmtorch._backend.registry import OPERATORS, Operator, map_tensors, tensors_in
+from ldmtorch._backend.dispatch import twins
+from ldmtorch._backend.dispatch.registry import OPERATORS, Operator, map_tensors, tensors_in
 
 # Orders of magnitude for a data-centre GPU and its host, in seconds. They are assumed, not measured.
 LAUNCH = 10e-6  # one eager torch call

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -18,6 +19,9 @@ import torch
 from numba import extending, types
 from torch import Tensor
 
+from ldmtorch._backend.numba.private import NO_REFERENCE_COUNTS, NO_WRAPPERS, cache_on_disk, without_literals
+from ldmtorch._backend.torch_private import openmp_entry
+
 # Untyped, because callers leave out the first argument of an intrinsic, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
 
@@ -27,23 +31,17 @@ _FRESH_PAGES = 2**24  # bytes from which the allocator seldom has memory to reus
 _TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
-_INTERNAL: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
+_INTERNAL: dict[str, Any] = {"error_model": "numpy", **NO_WRAPPERS, **NO_REFERENCE_COUNTS}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, and is cached on disk if anywhere is writable."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError, OSError, IndexError):  # There is no source file, or no folder is writable.
         # Numba watches only the kernel's own file. Its name, which keys the cache, covers those it draws on.
         function.__qualname__ += "_" + _digest(function.__module__, Path(inspect.getfile(function)))
-        return numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError, IndexError):  # There is no source file, or no cache folder is writable.
-        return numba.njit(**options)(function)
+        cache_on_disk(compiled)
+    return compiled
 
 
 @cache
@@ -76,22 +74,12 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
     It does no reference counting, which would cost an atomic operation per array and call.
     """
-    return _without_literals(numba.njit(forceinline=False, **_INTERNAL)(function))
+    return without_literals(numba.njit(forceinline=False, **_INTERNAL)(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A `subroutine` that is small enough to be copied into its callers."""
-    return _without_literals(numba.njit(forceinline=True, **_INTERNAL)(function))
-
-
-def _without_literals(dispatcher: Any) -> Any:
-    """Stop Numba from compiling the function again for each constant that a caller passes."""
-    original = getattr(dispatcher, "get_call_template", None)
-    if original is not None:  # With NUMBA_DISABLE_JIT it is a plain function.
-        dispatcher.get_call_template = lambda kinds, keywords: original(
-            tuple(map(types.unliteral, kinds)), keywords
-        )
-    return dispatcher
+    return without_literals(numba.njit(forceinline=True, **_INTERNAL)(function))
 
 
 @intrinsic
@@ -183,9 +171,8 @@ def _openmp_team() -> Any:
 
     Those threads spin for a while after every torch operation, so a second pool would compete with them.
     """
-    try:
-        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
+    start_team = openmp_entry()
+    if start_team is None:
         return None
     start_team.argtypes = [_TEAM_MEMBER, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     start_team.restype = None

@@ -13,8 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldmtorch._backend import derivatives, devices, onnx_loops, twins
-from ldmtorch._backend.registry import OPERATORS, Operator
+from ldmtorch._backend import onnx_loops
+from ldmtorch._backend.dispatch import derivatives, devices, twins
+from ldmtorch._backend.dispatch.registry import OPERATORS, Operator
+from ldmtorch._backend.torch_private import is_transformed
 
 _choice = threading.local()
 _library = torch.library.Library("ldmtorch", "FRAGMENT")
@@ -41,7 +43,7 @@ def plain_torch() -> Iterator[None]:
 
 def is_compiled(tensor: Tensor) -> bool:
     """Whether to call an operator on this tensor, on any device, rather than its plain-torch form."""
-    return not (getattr(_choice, "plain", False) or derivatives.is_transformed() or onnx_loops.is_exporting())
+    return not (getattr(_choice, "plain", False) or is_transformed() or onnx_loops.is_exporting())
 
 
 def runs_on_cpu(tensor: Tensor) -> bool:

@@ -14,12 +14,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
-from numba.np.arrayobj import populate_array
 
-from ldmtorch._backend.jit import intrinsic
+from ldmtorch._backend.numba.jit import intrinsic
+from ldmtorch._backend.numba.private import AbstractTemplate, array_view, cgutils, infer_global
 
 LANES = 8
 
@@ -253,18 +251,7 @@ def as_vectors(typing: Any, array: Any) -> Any:
     kind = types.Array(_VECTOR, array.ndim - 1, "C", aligned=False)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(kind)(context, builder)
-        populate_array(
-            view,
-            data=builder.bitcast(source.data, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=_INT64(8 * LANES),
-            meminfo=source.meminfo,
-        )
-        context.nrt.incref(builder, array, values[0])
-        return view._getvalue()
+        return array_view(context, builder, array, values[0], kind, _INT64(8 * LANES))
 
     return kind(array), lower
 

@@ -11,12 +11,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
 
-from ldmtorch._backend.jit import intrinsic
-from ldmtorch._backend.simd import Vector
+from ldmtorch._backend.numba.jit import intrinsic
+from ldmtorch._backend.numba.private import AbstractTemplate, cgutils, infer_global
+from ldmtorch._backend.numba.simd import Vector
 
 # A short batch pays for every lane. Eight were no faster on AVX-512, and halved the speed of one sequence.
 SEQUENCES = 4

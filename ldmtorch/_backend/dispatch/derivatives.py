@@ -10,33 +10,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.autograd import forward_ad
 
-from ldmtorch._backend import devices
-from ldmtorch._backend.registry import Operator, tensors_in
-
-
-def is_transformed() -> bool:
-    """Whether forward mode or a `torch.func` transform is on."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-
-
-def _is_batched(value: Any) -> bool:
-    """Whether the value is a gradient under `is_grads_batched`, which is older than `torch.func`."""
-    return isinstance(value, Tensor) and _functorch.is_legacy_batchedtensor(value)
+from ldmtorch._backend.dispatch import devices
+from ldmtorch._backend.dispatch.registry import Operator, tensors_in
+from ldmtorch._backend.torch_private import (
+    any_requires_grad,
+    below_autograd,
+    is_batched_gradient,
+    is_transformed,
+    schema,
+)
 
 
 def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
     """What the dispatcher calls for `op` before it reaches a device."""
-    returns_many = str(op._schema.returns[0].type) == "List[Tensor]" or len(op._schema.returns) > 1
-
-    def below_autograd(keys: Any, *inputs: Any) -> Any:
-        with torch._C._AutoDispatchBelowAutograd():
-            return op.redispatch(keys & torch._C._after_autograd_keyset, *inputs)
+    returns = schema(op).returns
+    returns_many = str(returns[0].type) == "List[Tensor]" or len(returns) > 1
 
     def forward(ctx: Any, keys: Any, *inputs: Any) -> Any:
-        result = below_autograd(keys, *inputs)
+        result = below_autograd(op, keys, *inputs)
         kept = result[1:] if operator.keeps else ()
         if operator.kept_gradient is None:
             ctx.mark_non_differentiable(*kept)
@@ -49,7 +41,7 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
         saved, count = ctx.saved_tensors, len(ctx.constants)
         pairs = zip(saved[:count], ctx.constants, strict=True)
         inputs = [constant if tensor is None else tensor for tensor, constant in pairs]
-        is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(_is_batched, grads)))
+        is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(is_batched_gradient, grads)))
         if operator.gradient is None or not is_simple:
             return None, *_through_plain(operator, grads, inputs, ctx.needs_input_grad[1:])
         if operator.keeps:
@@ -64,9 +56,9 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
     def kernel(keys: Any, *inputs: Any) -> Any:
         if is_transformed() or devices.takes_scans(operator, inputs):
             return operator.decompose(*inputs)
-        if torch.is_grad_enabled() and torch._C._any_requires_grad(*inputs):
+        if torch.is_grad_enabled() and any_requires_grad(*inputs):
             return function.apply(keys, *inputs)
-        return below_autograd(keys, *inputs)
+        return below_autograd(op, keys, *inputs)
 
     return kernel
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.registry import Operator, map_tensors, tensors_in
+from ldmtorch._backend.dispatch.registry import Operator, map_tensors, tensors_in
 
 
 class Twin(NamedTuple):

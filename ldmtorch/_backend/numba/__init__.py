@@ -1,0 +1,1 @@
+"""What Numba kernels are made of: compiling and caching, vectors, and threads."""
