@@ -18,8 +18,8 @@ from ldmtorch.speech._signal.stream import vocode_stream
 from ldmtorch.speech._signal.vocoder import analyze, vocode
 from ldmtorch.speech._text.festival import Festival, text_to_labels
 from ldmtorch.speech._text.front_end import FrontEnd
-from ldmtorch.speech._text.prompts import read_prompts
-from ldmtorch.speech._text.transcripts import read_transcripts
+from ldmtorch.speech._transcripts.prompts import read_prompts
+from ldmtorch.speech._transcripts.transcripts import read_transcripts
 
 if TYPE_CHECKING:
     from ldmtorch.speech._corpus.build import build_corpus

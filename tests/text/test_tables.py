@@ -5,7 +5,7 @@ import pytest
 
 from ldmtorch.errors import InputError
 from ldmtorch.speech import read_prompts, read_transcripts
-from ldmtorch.speech._text.transcripts import find_transcripts, transcripts_for
+from ldmtorch.speech._transcripts.transcripts import find_transcripts, transcripts_for
 
 A, B, C = "The kettle boiled over.", "Nobody saw it, or said so.", "We left at 10:30; it rained."
 TEXTS = {"u1": A, "u2": B, "u3": C}

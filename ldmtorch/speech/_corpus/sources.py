@@ -15,7 +15,7 @@ from ldmtorch.speech._labels.names import Listed
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._text.festival import Festival
 from ldmtorch.speech._text.spellings import asks_hts_spelling, in_hts_spelling
-from ldmtorch.speech._text.transcripts import Transcript, find_transcripts
+from ldmtorch.speech._transcripts.transcripts import Transcript, find_transcripts
 
 
 @dataclass

@@ -19,7 +19,7 @@ from ldmtorch.speech._parallel import available_cores, progress_map
 from ldmtorch.speech._signal.audio import find_audio, read_audio
 from ldmtorch.speech._signal.features import MAX_RATE, MIN_RATE, VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
-from ldmtorch.speech._text.transcripts import transcripts_for
+from ldmtorch.speech._transcripts.transcripts import transcripts_for
 
 _PAUSE_SAMPLES = RECOGNIZER_RATE // 4
 

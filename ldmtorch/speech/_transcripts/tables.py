@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ldmtorch.speech._labels.names import has_suffix
 from ldmtorch.speech._parallel import spread
 from ldmtorch.speech._text import columns
-from ldmtorch.speech._text.rows import SEPARATORS, Row, is_spaced, rejoin_sentences, shape, split_rows
+from ldmtorch.speech._transcripts.rows import SEPARATORS, Row, is_spaced, rejoin_sentences, shape, split_rows
 
 _MOST_TITLES = 20
 _SAMPLE = 300

@@ -8,9 +8,9 @@ from pathlib import Path
 from ldmtorch._files import StrPath, file_name, read_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.names import has_suffix
-from ldmtorch.speech._text.columns import is_known_header
-from ldmtorch.speech._text.tables import read_table
-from ldmtorch.speech._text.transcripts import is_json, is_prompt_list, read_transcripts, tidy
+from ldmtorch.speech._transcripts.columns import is_known_header
+from ldmtorch.speech._transcripts.tables import read_table
+from ldmtorch.speech._transcripts.transcripts import is_json, is_prompt_list, read_transcripts, tidy
 
 _TEXT_SUFFIX = re.compile(r"\S\.(txt|text|data|csv|tsv|psv|lab|scp|list|lst|jsonl?)$", re.IGNORECASE)
 _PATH_START = re.compile(r"(\.{0,2}|~)/[\w.]|\.{1,2}\\|[A-Za-z]:\\")

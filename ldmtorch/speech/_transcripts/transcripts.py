@@ -13,9 +13,9 @@ from ldmtorch._pairing import Route, loosely, name_routes, nothing_pairs, pair, 
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.labels import is_full_context
 from ldmtorch.speech._labels.names import written_route
-from ldmtorch.speech._text.columns import Ambiguous, is_known_header, name_column, text_columns
-from ldmtorch.speech._text.rows import Row
-from ldmtorch.speech._text.tables import MOST_COLUMNS, Line, Table, read_table
+from ldmtorch.speech._transcripts.columns import Ambiguous, is_known_header, name_column, text_columns
+from ldmtorch.speech._transcripts.rows import Row
+from ldmtorch.speech._transcripts.tables import MOST_COLUMNS, Line, Table, read_table
 
 _PROMPT_START = re.compile(r'\s*\(\s*([^\s"]+)\s*"')
 _PROMPT = re.compile(r'\(\s*([^\s"]+)\s*"((?:[^"\\]|\\.)*+)"\s*\)')
