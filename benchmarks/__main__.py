@@ -10,14 +10,15 @@ from pathlib import Path
 import numba
 import torch
 
-from benchmarks import breakdown, comparisons, gpu, scaling, startup, training_step
-from benchmarks.measure import ONE_THREAD, Selection
+from benchmarks import comparisons, gpu, roads, scaling, startup, training_step
+from benchmarks.measure import Selection
 from ldmtorch._files import atomic
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 PARTS = {
     "peers": comparisons.against_peers,
-    "breakdown": lambda _: breakdown.filter_step(ONE_THREAD),
+    "roads": roads.over_log_prob,
+    "hard": roads.hard_over_easy,
     "layer": training_step.over_linear_map,
     "step": training_step.share,
     "online": training_step.one_frame,

@@ -39,9 +39,21 @@ COMPARISONS = {
         partial(jobs.ldm, task="smooth"),
         {"dynamax": partial(peers.dynamax, smooth=True)} | _statsmodels("collapsed", smooth=True),
     ),
+    "LDM smoothing with gradients": Comparison(
+        partial(jobs.ldm, task="smooth gradient"), {"dynamax": peers.dynamax_smoother_gradient}, (jobs.ODD,)
+    ),
     "damped LDM log likelihood": Comparison(
         partial(jobs.ldm, task="likelihood", order=2), _statsmodels("conventional", "univariate", order=2)
     ),
+    **{
+        f"trend and season, {shape.channels} states: {title}": Comparison(
+            partial(jobs.series, task=task),
+            {"statsmodels": partial(peers.statsmodels_series, task=task)},
+            (shape,),
+        )
+        for shape in (jobs.WEEKLY, jobs.DAILY)
+        for task, title in {"likelihood": "likelihood", "smooth": "smoothing", "gradient": "score"}.items()
+    },
     "filtering tracks": Comparison(
         jobs.tracks,
         {
@@ -53,6 +65,9 @@ COMPARISONS = {
         (jobs.TRACKS,),
     ),
     "MLPG": Comparison(partial(jobs.mlpg, gradient=False), {"nnmnkwii": peers.nnmnkwii}),
+    "MLPG as `Trajectory(...).mean`": Comparison(
+        partial(jobs.mlpg, gradient=False, checked=True), {"nnmnkwii": peers.nnmnkwii}, (jobs.ODD,)
+    ),
     "MLPG with gradients": Comparison(partial(jobs.mlpg, gradient=True), {"nnmnkwii": peers.nnmnkwii}),
     "AR(2) mean with gradients": Comparison(
         jobs.recursion, {"torchlpc": peers.torchlpc, "philtorch": peers.philtorch_all_pole}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch import ops
-from ldmtorch.distributions import Autoregressive, LinearDynamical
+from ldmtorch.distributions import Autoregressive, LinearDynamical, Trajectory
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Shape:
 USUAL = Shape()
 ODD = Shape(15, 640, 44, 11)  # Batch, features and channels all leave a vector part empty.
 TRACKS = Shape(2000, 100, 2, 4)
+WEEKLY, DAILY = Shape(1, 1000, 1, 8), Shape(1, 700, 1, 25)  # A season of 7 days, and one of 24 hours.
 
 
 class Job(NamedTuple):
@@ -48,7 +49,9 @@ def with_gradients(value: Tensor, *inputs: Tensor) -> list[Tensor]:
     return [value.detach(), *torch.autograd.grad(value, inputs, torch.ones_like(value))]
 
 
-def ldm(shape: Shape, *, task: str, order: int = 1, loading: bool = True) -> Job:
+def ldm(
+    shape: Shape, *, task: str, order: int = 1, loading: bool = True, noise: float = 1.0, start: float = 1.0
+) -> Job:
     """Dynamics that change on every frame, under one observation model. Order 2 is critically damped."""
     size = shape.channels if loading else shape.features
     lead = (shape.batch, shape.frames, size)
@@ -56,25 +59,64 @@ def ldm(shape: Shape, *, task: str, order: int = 1, loading: bool = True) -> Job
         "pole": _uniform(0.3, 0.9, *lead),
         "drive": _uniform(-1, 1, *lead),
         "state_variance": _uniform(0.1, 1, *lead),
-        "noise_variance": _uniform(0.1, 1, shape.features),
+        "noise_variance": noise * _uniform(0.1, 1, shape.features),
     }
     if loading:
         parameters["loading"] = _uniform(-1, 1, shape.features, size)
-    pole, *rest = (value.requires_grad_(task == "gradient") for value in parameters.values())
-    y = _uniform(-2, 2, shape.batch, shape.frames, shape.features)
-    start = torch.ones(shape.batch, order, size, dtype=torch.float64)
+    pole, *rest = (value.requires_grad_("gradient" in task) for value in parameters.values())
+    initial = torch.full((shape.batch, order, size), start, dtype=torch.float64)
+
+    def build() -> LinearDynamical:
+        if order == 1:
+            return LinearDynamical(pole[..., None], *rest, initial_variance=initial, validate_args=True)
+        return LinearDynamical.critically_damped(pole, *rest, initial_variance=initial, validate_args=True)
+
+    # Under little noise, only a draw from the model itself is at all likely.
+    y = build().sample() if noise < 1 else _uniform(-2, 2, shape.batch, shape.frames, shape.features)
 
     def call() -> list[Tensor]:
-        if order == 1:
-            dist = LinearDynamical(pole[..., None], *rest, initial_variance=start, validate_args=True)
-        else:
-            dist = LinearDynamical.critically_damped(pole, *rest, initial_variance=start, validate_args=True)
+        if task in ("likelihood", "gradient"):
+            value = build().log_prob(y)
+            return with_gradients(value, pole, *rest) if task == "gradient" else [value]
+        smoothed = build().smooth(y)
         if task == "smooth":
-            smoothed = dist.smooth(y)
             return [smoothed.mean, smoothed.variance]
-        return with_gradients(dist.log_prob(y), pole, *rest) if task == "gradient" else [dist.log_prob(y)]
+        return with_gradients((smoothed.mean.square() + smoothed.variance).sum((1, 2)), pole, *rest)
 
     return Job(call, parameters | {"y": y})
+
+
+def series(shape: Shape, *, task: str) -> Job:
+    """One series with a local linear trend and a season, from a vague start.
+
+    The parameters are the variances of the noise, the level, the slope and the season.
+    """
+    size, lead = shape.channels, (1, shape.frames)
+    transition = torch.ones(size - 1, dtype=torch.float64).diag(-1)
+    transition[:3] = 0
+    transition[0, :2], transition[1, 1], transition[2, 2:] = 1, 1, -1
+    loading = torch.zeros(1, size, dtype=torch.float64).index_fill(1, torch.tensor([0, 2]), 1)
+    variances = torch.tensor([1.0, 0.1, 0.001, 0.05], dtype=torch.float64, requires_grad=task == "gradient")
+    bias, start = torch.zeros_like(loading[0]), torch.full((1, 1, size), 1e6, dtype=torch.float64)
+    season = (torch.arange(shape.frames) % (size - 1)).sin()[:, None]
+    y = (0.1 * _uniform(-1, 1.2, *lead, 1)).cumsum(1) + 3 * season + _uniform(-2, 2, *lead, 1)
+
+    def call() -> list[Tensor]:
+        dist = LinearDynamical(
+            transition[..., None].expand(*lead, size, size, 1),
+            bias.expand(*lead, size),
+            torch.nn.functional.pad(variances[1:], (0, size - 3)).expand(*lead, size),
+            variances[:1],
+            loading,
+            transition="full",
+            initial_variance=start,
+            validate_args=True,
+        )
+        if task == "smooth":
+            return [dist.smooth(y).mean]
+        return with_gradients(dist.log_prob(y), variances)[1:] if task == "gradient" else [dist.log_prob(y)]
+
+    return Job(call, {"transition": transition, "variances": variances, "start": start, "y": y})
 
 
 def tracks(shape: Shape) -> Job:
@@ -105,7 +147,7 @@ def tracks(shape: Shape) -> Job:
     return Job(call, model | {"y": y})
 
 
-def mlpg(shape: Shape, *, gradient: bool) -> Job:
+def mlpg(shape: Shape, *, gradient: bool, checked: bool = False) -> Job:
     size = (shape.batch, shape.frames, 3, shape.features)
     means, variances = (
         _uniform(-1, 1, *size).requires_grad_(gradient),
@@ -113,7 +155,7 @@ def mlpg(shape: Shape, *, gradient: bool) -> Job:
     )
 
     def call() -> list[Tensor]:
-        y = ops.mlpg(means, variances)
+        y = Trajectory(means, variances, validate_args=True).mean if checked else ops.mlpg(means, variances)
         return with_gradients(y, means, variances)[:2] if gradient else [y]
 
     return Job(call, {"means": means, "variances": variances})

@@ -84,6 +84,52 @@ def statsmodels(inputs: Inputs, *, order: int = 1, method: str, smooth: bool = F
     )
 
 
+def statsmodels_series(inputs: Inputs, *, task: str) -> Peer:
+    from statsmodels.tsa.statespace import kalman_smoother, structural
+
+    transition, variances, start, y = (value.detach().numpy() for value in inputs.values())
+    size = len(transition)
+    model = structural.UnobservedComponents(y.ravel(), "local linear trend", seasonal=size - 1)
+    first = transition @ np.diag(start.ravel()) @ transition.T + np.diag(np.pad(variances[1:], (0, size - 3)))
+    model.ssm.initialize_known(np.zeros(size), first)
+    model.loglikelihood_burn = 0
+
+    def smooth() -> list[Any]:
+        model.update(variances)
+        wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+        return [model.ssm.smooth(smoother_output=wanted).smoothed_state.T]
+
+    calls = {"likelihood": lambda: [model.loglike(variances)], "gradient": lambda: [model.score(variances)]}
+    return Peer(calls.get(task, smooth), tolerance=1e-5)
+
+
+def dynamax_smoother_gradient(inputs: Inputs) -> Peer:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.linear_gaussian_ssm import inference
+
+    *parameters, y = (jax.numpy.asarray(value.detach().numpy()) for value in inputs.values())
+    matrices = jax.vmap(jax.numpy.diag)
+
+    def loss(pole: Any, drive: Any, variance: Any, noise: Any, loading: Any, y: Any) -> Any:
+        start = drive[0], jax.numpy.diag(pole[0] ** 2 + variance[0])
+        dynamics = matrices(pole), matrices(variance)
+        model = inference.make_lgssm_params(*start, *dynamics, loading, noise, dynamics_bias=drive)
+        found = inference.lgssm_smoother(model, y)
+        return (found.smoothed_means**2 + found.smoothed_covariances.diagonal(0, 1, 2)).sum()
+
+    @jax.jit
+    def compiled(parameters: list[Any], y: Any) -> list[Any]:
+        def one(own: Any) -> Any:
+            return jax.value_and_grad(loss, range(5))(*own[:3], *parameters[3:], own[3])
+
+        value, gradients = jax.lax.map(one, (*parameters[:3], y))
+        return [value, *gradients[:3], *(shared.sum(0) for shared in gradients[3:])]
+
+    return Peer(lambda: jax.block_until_ready(compiled(parameters, y)))
+
+
 def dynamax(inputs: Inputs, *, smooth: bool = False) -> Peer:
     import jax
 
