@@ -1,6 +1,7 @@
 """The flags of `prepare` and `align`, and what is printed afterwards."""
 
 import argparse
+import os
 from typing import Any
 
 
@@ -21,6 +22,19 @@ def _count_or_file(value: str) -> int | str:
     return int(value) if value.removeprefix("-").isdecimal() else value
 
 
+class _AddStream(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
+    ) -> None:
+        name, _, folder = value.partition("=")
+        streams = vars(options).setdefault(self.dest, {})
+        if not folder or name in streams:
+            parser.error(
+                f"--stream {value}: " + (f"{name} is given twice" if folder else "expected NAME=DIR")
+            )
+        streams[name] = os.path.expanduser(folder)  # noqa: PTH111 (a shell leaves a ~ after "=" as it is)
+
+
 def _prepare_flags(parser: argparse.ArgumentParser) -> None:
     """Turn recordings, with labels or text, into a corpus."""
     _recordings(parser, need_audio=False)
@@ -38,6 +52,16 @@ def _prepare_flags(parser: argparse.ArgumentParser) -> None:
         "--f0-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="default: the speaker's"
     )
     parser.add_argument("--features", metavar="DIR", help="take Merlin, HTK or a corpus's features from here")
+    parser.add_argument(
+        "--speakers", action="store_true", help="keep speakers or styles apart, by table column or subfolder"
+    )
+    parser.add_argument(
+        "--stream",
+        metavar="NAME=DIR",
+        dest="streams",
+        action=_AddStream,
+        help="add features of your own, from .npy or HTK files; NAME@RATE=DIR states their frames a second",
+    )
 
 
 def prepare(**options: Any) -> None:

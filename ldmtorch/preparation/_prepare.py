@@ -28,6 +28,8 @@ def prepare(
     features: StrPath | None = None,
     skip_invalid: bool = False,
     jobs: int | None = None,
+    speakers: bool = False,
+    streams: Mapping[str, StrPath] | None = None,
 ) -> Corpus:
     """Make a corpus in the folder `out`, finding whatever times the labels lack.
 
@@ -67,6 +69,8 @@ def prepare(
         skip_invalid=skip_invalid,
         jobs=jobs,
         text=text,
+        speakers=speakers,
+        streams=streams,
         split_phones=hmm_subphones if subphones == "hmm" else None,
         align=align,
         method=f"{subphones} sub-phones, {'fixed' if fixed_pauses else 'found'} pauses",

@@ -13,7 +13,7 @@ from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import find_audio, read_audio, resample, write_audio
 from ldmtorch.speech._signal.cepstrum import postfilter, spectral_envelope
 from ldmtorch.speech._signal.enhancement import Enhancement
-from ldmtorch.speech._signal.features import Features, VocoderSettings
+from ldmtorch.speech._signal.features import Features, Stream, VocoderSettings
 from ldmtorch.speech._signal.stream import vocode_stream
 from ldmtorch.speech._signal.vocoder import analyze, vocode
 from ldmtorch.speech._text.festival import Festival, text_to_labels
@@ -51,6 +51,7 @@ __all__ = [
     "Labels",
     "OverSmoothing",
     "QuestionSet",
+    "Stream",
     "Utterance",
     "UtteranceScores",
     "VocoderSettings",

@@ -113,7 +113,7 @@ def test_a_corpus_of_format_1_still_reads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2.* upgrade"),
+        ({"format_version": 3}, "format version 3.* upgrade"),
         ({"complete": False}, "did not finish"),
         ({"frames": {}}, "damaged"),
         ({"splits": {"train": ["../a"], "validation": [], "test": []}, "frames": {"../a": 1}}, "damaged"),

@@ -1,7 +1,8 @@
 """From recordings and labels to a prepared corpus."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,12 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from ldmtorch._files import CORPUS_HEADER, StrPath, find_files
+from ldmtorch._pairing import routes_of
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._corpus import writer as writer
-from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus
+from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus, Utterance
 from ldmtorch.speech._corpus.feature_files import find_feature_files
-from ldmtorch.speech._corpus.sources import Source, Utterances, labels_said, text_said
-from ldmtorch.speech._corpus.splits import Held, check_apart, read_lists, split_names
+from ldmtorch.speech._corpus.sources import Source, Utterances, for_every_folder, labels_said, text_said
+from ldmtorch.speech._corpus.speakers import assign_speakers, warn_of_pooling
+from ldmtorch.speech._corpus.splits import Held, check_apart, read_lists, split_speakers
+from ldmtorch.speech._corpus.streams import find_streams, survey_streams
 from ldmtorch.speech._corpus.survey import ignore_times, survey, warn_of_short_texts
 from ldmtorch.speech._labels.labels import Labels, split_evenly
 from ldmtorch.speech._labels.names import Listed
@@ -50,6 +54,8 @@ def build_corpus(
     method: str | None = None,
     text: StrPath | Mapping[str, str] | None = None,
     times: bool = True,
+    speakers: bool = False,
+    streams: Mapping[str, StrPath] | None = None,
 ) -> Corpus:
     """Analyse recordings, answer questions about their labels, and store both in the folder `out`.
 
@@ -57,12 +63,12 @@ def build_corpus(
     Running it again finishes or updates `out`, and analyses only recordings that are new or changed.
 
     Args:
-        audio: a folder of recordings. May be None if `features` holds Merlin's or HTK's files.
+        audio: a folder of recordings. May be None with `streams`, or with Merlin's or HTK's `features`.
         labels: a folder of label files, a master label file, or labels by name. None with `text`.
         questions: a `.hed` file. By default, questions are derived from the training labels.
         preset: `merlin` or `papers`; see `VocoderSettings.preset`.
         validation, test: how many of the last utterances to hold out, or a file that lists them.
-            By default 5% each, from 1 to 100.
+            By default 5% each, from 1 to 100. With `speakers`, a number is for each speaker.
         file_list: a file that lists the utterances to use, in order. By default all, in sorted order.
         sample_rate: by default the commonest among the recordings.
         f0_range: where to search for F0, in Hz. By default it is fitted to the speaker.
@@ -79,6 +85,10 @@ def build_corpus(
         text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
             They give untimed labels, so they need `align`.
         times: if False, the labels' times are ignored, whatever they are. That needs `align` too.
+        speakers: keep speakers or styles apart, by the table's `speaker` or `style` column or else by
+            subfolder. `align` and `split_phones` see their mel-cepstra moved to one mean and spread.
+        streams: features of your own: by name, a folder of `.npy` or HTK files, with NaN for lost values.
+            The frame rate of `.npy` files is found from their lengths, unless the key is `NAME@RATE`.
     """
     root, problems = Path(out), list[str]()
     if (labels is None) == (text is None):
@@ -89,24 +99,37 @@ def build_corpus(
     _check_options(preset, sample_rate, f0_range)
     _check_folders(root, audio, features)
     donor = Corpus(features) if features and Path(features, CORPUS_HEADER).exists() else None
-    if audio is None and (features is None or donor):
-        raise InputError("audio is needed, unless features is a folder of Merlin's or HTK's files")
+    heard = audio is not None or features is not None
+    if audio is None and (donor or not (features or streams)):
+        raise InputError(
+            "audio is needed, unless features is a folder of Merlin's or HTK's files, "
+            "or the corpus is to hold streams alone"
+        )
+    if not heard and text is not None:
+        raise InputError("text can only be aligned with audio; streams alone need labels with times")
 
     given = _read_questions(questions, problems)
     invalid: list[str] = []
     recordings = {} if audio is None else find_files(audio, AUDIO_SUFFIXES, "audio", invalid)
-    raw = None if donor else features
+    raw, folders = None if donor else features, find_streams(streams or {}, invalid)
     with Festival() as festival:
         if labels is not None:
             said = labels_said(labels, invalid)
         else:
             said = text_said({} if text is None else text, recordings, festival, given, invalid)
-        found = Utterances(said, audio, recordings, raw, find_feature_files(raw, invalid) if raw else {})
-        sources, lists = _choose(found, file_list, validation, test, invalid)
+        if speakers and text is not None:
+            said = said._replace(entries=for_every_folder(said.entries, routes_of(recordings)))
+        extracted = find_feature_files(raw, invalid) if raw else {}
+        found = Utterances(said, audio, recordings, raw, extracted, folders)
+        sources, lists = _choose(found, file_list, validation, test, speakers, invalid)
+        if speakers:
+            top = audio or (None if isinstance(labels, Mapping) else labels)
+            assign_speakers(sources, found.routes.values(), top)
         if not times:
             ignore_times(sources)
         rate = sample_rate or (donor.settings.sample_rate if donor else None)
-        settings = survey(sources, preset, rate, align is not None, jobs)
+        settings = survey(sources, preset, rate, align is not None and heard, jobs)
+    own_streams = survey_streams(sources, folders, settings.sample_rate, jobs)
     invalid += [problem for source in sources for problem in source.problems]
     usable = {source.name: source for source in sources if not source.problems}
     if problems or not usable or not skip_invalid:
@@ -115,11 +138,22 @@ def build_corpus(
     if text is not None:
         warn_of_short_texts(usable.values())
 
-    splits = split_names(list(usable), validation, test, lists)
+    names = {speaker: [each.name for each in own] for speaker, own in _by_speaker(usable.values()).items()}
+    splits = split_speakers(names, validation, test, lists)
     train = [usable[name] for name in splits["train"]]
     if given:
         _check_questions(given, train, "questions" if questions is given else str(questions))
-    settings = _choose_f0_range(settings, f0_range, donor, train, jobs)
+    ranges = {
+        who: _choose_f0_range(settings, f0_range, donor, own, jobs) for who, own in _by_speaker(train).items()
+    }
+    floors, ceilings = zip(*((each.f0_floor, each.f0_ceil) for each in ranges.values()), strict=True)
+    settings = replace(settings, f0_floor=min(floors), f0_ceil=max(ceilings))
+    layout = writer.Layout(
+        settings,
+        ranges if speakers else {},
+        (settings.streams if heard else {}) | own_streams,
+        audio is not None,
+    )
 
     def store(read: Callable[[str], Labels], subphones: str) -> dict[str, object]:
         asked = given or QuestionSet.derive(each for name in splits["train"] for each in read(name).contexts)
@@ -128,45 +162,75 @@ def build_corpus(
             timed = _with_subphones(read(name), usable[name].frames)
             return timed, asked.answer(timed.contexts)
 
-        return writer.store_labels(root, answered, splits, settings, asked, subphones, audio is not None)
+        return writer.store_labels(root, answered, splits, usable, layout, asked, subphones)
+
+    def opened() -> Corpus:
+        corpus = Corpus(root)
+        if times and not speakers:  # Without times it is being aligned, and will give no voice.
+            warn_of_pooling(corpus, list(usable.values()), found.routes.values())
+        return corpus
 
     resampled = any(source.rate not in (0, settings.sample_rate) for source in usable.values())
     notes = {"resampler": resampler() if resampled else None, "text_column": said.column or None}
-    inputs = writer.digest_inputs(usable.values(), splits, settings, given, method)
-    if (method is not None or not (split_phones or align)) and writer.is_finished(root, inputs, usable):
+    inputs = writer.digest_inputs(usable.values(), splits, layout, given, method)
+    if (method is not None or not (split_phones or align)) and writer.is_finished(
+        root, inputs, usable, layout
+    ):
         writer.note(root, notes)
-        return Corpus(root)
+        return opened()
     with writer.claim(root):
-        analyse = partial(
-            writer.store_analysis, root=root, settings=settings, donor=donor.root if donor else None
-        )
+        analyse = partial(writer.store_streams, root=root, layout=layout, donor=donor.root if donor else None)
         list(progress_map(analyse, usable.values(), "analysing", jobs))
         states = {source.num_states for source in usable.values()}
         equal = bool(states & {1, None})
         header = store(lambda name: usable[name].read_labels(), "equal" if equal else "labels")
-        draft = Corpus._from_header(root, header)
+        draft = _Draft._from_header(root, header)
         if align and None in states:
             aligned = align(draft)
             splits = {split: [name for name in names if name in aligned] for split, names in splits.items()}
             if not splits["train"]:
                 raise InputError("no training utterance could be aligned")
             header = store(aligned.__getitem__, "hmm")
-        elif split_phones and equal:
+        elif split_phones and equal and heard:
             resplit = partial(_resplit, draft, split_phones(draft))
-            header = writer.store_labels(
-                root, resplit, splits, settings, draft.questions, "hmm", audio is not None
-            )
+            header = writer.store_labels(root, resplit, splits, usable, layout, draft.questions, "hmm")
         writer.finish(root, header | {"inputs": inputs[0]} | notes)
-    return Corpus(root)
+    return opened()
+
+
+class _Draft(Corpus):
+    """A corpus as the aligners see it: with every speaker's mel-cepstra at the same mean and spread."""
+
+    def __getitem__(self, name: str) -> Utterance:
+        utterance, size = super().__getitem__(name), self.settings.num_mcep
+        if len(self.speakers) < 2:
+            return utterance
+        own, common = self._by_speaker[str(utterance.speaker)][1], self.statistics
+        scale = common.feature_std[:size] / own.feature_std[:size]
+        mcep = (utterance.features.mcep - own.feature_mean[:size]) * scale + common.feature_mean[:size]
+        return replace(utterance, features=replace(utterance.features, mcep=mcep))
+
+
+def _by_speaker(sources: Iterable[Source]) -> dict[str, list[Source]]:
+    groups = defaultdict(list)
+    for source in sources:
+        groups[source.speaker].append(source)
+    return dict(sorted(groups.items()))
 
 
 def _choose(
-    found: Utterances, file_list: StrPath | None, validation: Held, test: Held, problems: list[str]
+    found: Utterances,
+    file_list: StrPath | None,
+    validation: Held,
+    test: Held,
+    speakers: bool,
+    problems: list[str],
 ) -> tuple[list[Source], dict[str, dict[str, Listed]]]:
     """The utterances to use, and the user's lists in their names."""
     repeats: list[str] = []
     lists = {
-        key: found.named_in(each) for key, each in read_lists(file_list, validation, test, repeats).items()
+        key: found.named_in(for_every_folder(each, found.routes) if speakers else each)
+        for key, each in read_lists(file_list, validation, test, repeats).items()
     }
     check_apart(lists)
     listed = {name: entry for entries in lists.values() for name, entry in entries.items()}
@@ -235,11 +299,19 @@ def _choose_f0_range(
     train: list[Source],
     jobs: int,
 ) -> VocoderSettings:
+    """The settings of one speaker, whose training utterances are `train`."""
+    if donor and (donor.speakers or train[0].speaker):
+        # Its range is this speaker's only if it knew these utterances as one speaker's too.
+        known = {donor._speaker_of.get(source.name) for source in train if source.name in donor}
+        if len(known) == 1 and (speaker := known.pop()):
+            donor = donor.for_speaker(speaker)
+        elif not f0_range:
+            donor = None
     if donor and not f0_range:
         f0_range = donor.settings.f0_floor, donor.settings.f0_ceil
     if f0_range:
         settings = replace(settings, f0_floor=float(f0_range[0]), f0_ceil=float(f0_range[1]))
-    elif not train[0].feature_files:
+    elif train[0].audio and not train[0].feature_files:
         settings = fit_f0_range(settings, [source.audio for source in train if source.audio], jobs)
     if donor and donor.settings != settings:
         raise InputError(f"{donor.root}: was prepared with {donor.settings}, not with {settings}")

@@ -6,13 +6,15 @@ alignment.tsv                 how well each utterance aligned, if its labels had
 audio/NAME.flac               the recording, in mono at the corpus rate
 analysis/NAME.safetensors     its features, whole; they depend on the audio and the settings alone
 labels/NAME.safetensors       contexts, sub-phone durations, and answers at phone rate
+streams/NAME.safetensors      the user's own streams at 5 ms, whole, if there are any
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import safetensors.numpy
@@ -22,14 +24,15 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import fit_samples, read_audio
-from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Features, VocoderSettings
+from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Features, Stream, VocoderSettings
 from ldmtorch.speech._signal.vocoder import vocode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND = "ldmtorch corpus"
 QUESTIONS = "questions.hed"
 SPLITS = ("train", "validation", "test")
-FOLDERS = {"audio": ".flac", "analysis": ".safetensors", "labels": ".safetensors"}
+FOLDERS = {"audio": ".flac", "analysis": ".safetensors", "labels": ".safetensors", "streams": ".safetensors"}
+_SPEAKERS_SHOWN = 20
 
 
 def stored_path(root: Path, folder: str, name: str) -> Path:
@@ -46,6 +49,15 @@ def load_arrays(path: Path, *keys: str) -> list[np.ndarray]:
         raise InputError(f"{path}: {error.strerror}; prepare the corpus again") from None
     except (safetensors.SafetensorError, KeyError):
         raise InputError(f"{path}: damaged; prepare the corpus again") from None
+
+
+def load_streams(
+    root: Path, name: str, streams: Mapping[str, Stream], settings: VocoderSettings
+) -> list[np.ndarray]:
+    """An utterance's stored matrices, whole: WORLD's with its voicing, then each of the user's streams."""
+    own = [stream for stream in streams if stream not in settings.streams]
+    world = load_arrays(stored_path(root, "analysis", name), "features") if "mcep" in streams else []
+    return world + (load_arrays(stored_path(root, "streams", name), *own) if own else [])
 
 
 def encode_labels(labels: Labels, answers: np.ndarray, numeric: np.ndarray) -> bytes:
@@ -66,6 +78,16 @@ def fit_frames(matrix: np.ndarray, frames: int) -> np.ndarray:
     return np.pad(matrix, ((0, frames - len(matrix)), (0, 0)), mode="edge")
 
 
+def fit_streams(
+    matrices: list[np.ndarray], frames: int, streams: Mapping[str, Stream], settings: VocoderSettings
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """From what `load_streams` gave, so many frames of WORLD's features (or None) and of every stream."""
+    fitted = [fit_frames(matrix, frames) for matrix in matrices]
+    features = Features.from_matrix(fitted.pop(0), settings) if "mcep" in streams else None
+    world = [] if features is None else features.streams.values()
+    return features, dict(zip(streams, [*world, *fitted], strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Utterance:
     """One recording of P phones and T frames.
@@ -73,12 +95,27 @@ class Utterance:
     Args:
         labels: timed, with sub-phone durations that sum to T.
         answers: float32 [P, Q], the answers to the corpus's questions.
+        features: WORLD's; None in a corpus with no audio.
+        speaker: None unless the corpus keeps its speakers apart.
+        streams: [T, width] of each stream, WORLD's first. The user's own are NaN where a value is lost.
     """
 
     name: str
     labels: Labels
     answers: np.ndarray
     features: Features
+    speaker: str | None = None
+    streams: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.features is not None:
+            world = self.features.streams
+            object.__setattr__(self, "streams", {**world, **self.streams, **world})
+
+    def to_matrix(self) -> np.ndarray:
+        """float32 [T, D + 1]: the streams side by side, and then the voicing, which is 0 with no audio."""
+        voiced = np.zeros(self.labels.num_frames) if self.features is None else self.features.voiced
+        return np.concatenate([*self.streams.values(), voiced[:, None]], axis=1, dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +123,7 @@ class CorpusStatistics:
     """Statistics of the training split, as float32.
 
     Args:
-        feature_mean, feature_std: [M + 1 + A] of mcep, log_f0 and bap; the deviation is floored.
+        feature_mean, feature_std: [D] of the streams side by side; the deviation is floored.
         answer_min, answer_max: [Q].
         gv_mean, gv_variance: [M] of the mel-cepstra's variance within an utterance, over its speech frames.
     """
@@ -111,6 +148,10 @@ def read_header(root: Path) -> dict[str, Any]:
     return header
 
 
+def _statistics(values: Mapping[str, Any]) -> CorpusStatistics:
+    return CorpusStatistics(*(np.array(values[each.name], np.float32) for each in fields(CorpusStatistics)))
+
+
 class Corpus:
     """A corpus that `build_corpus` made. `corpus[name]` reads an `Utterance`; iteration gives the names.
 
@@ -125,10 +166,14 @@ class Corpus:
         text_column: the column of a table that its transcripts were taken from, or None.
         fingerprint: a hash of the contents, the settings and the split.
         statistics: those of the training split.
+        speakers: their names, sorted; empty unless it was prepared with `speakers`.
     """
 
+    speakers: tuple[str, ...] = ()
     resampler: str | None = None
     text_column: str | None = None
+    _streams: Mapping[str, Stream] = {}
+    _speaker_of: Mapping[str, str] = {}
 
     def __init__(self, path: StrPath) -> None:
         root = Path(path)
@@ -158,9 +203,18 @@ class Corpus:
         self.subphones: str = header["subphones"]
         self.resampler, self.text_column = header.get("resampler"), header.get("text_column")
         self.fingerprint: str = header["fingerprint"]
-        self.statistics = CorpusStatistics(
-            *(np.array(header["statistics"][field.name], np.float32) for field in fields(CorpusStatistics))
-        )
+        self.statistics = _statistics(header["statistics"])
+        self._streams = {name: Stream(**values) for name, values in header.get("streams", {}).items()}
+        speakers = header.get("speakers", {})
+        self.speakers = tuple(speakers)
+        self._speaker_of = {name: speaker for speaker, own in speakers.items() for name in own["utterances"]}
+        self._by_speaker = {
+            speaker: (
+                VocoderSettings.from_dict(own["settings"]),
+                _statistics(header["statistics"] | own["statistics"]),
+            )
+            for speaker, own in speakers.items()
+        }
         self._frames = {name: int(header["frames"][name]) for names in self.splits.values() for name in names}
         self._adjusted = int(header["trimmed"]), int(header["padded"])
         self._has_audio = bool(header["has_audio"])
@@ -175,6 +229,11 @@ class Corpus:
         path = self.root / QUESTIONS
         return QuestionSet.from_text(read_text(path), source=str(path), stored=True)
 
+    @property
+    def streams(self) -> dict[str, Stream]:
+        """By name, in the order of their columns: WORLD's, if there is audio, and then the user's."""
+        return dict(self._streams or self.settings.streams)
+
     def __len__(self) -> int:
         return len(self._frames)
 
@@ -186,6 +245,22 @@ class Corpus:
 
     def __repr__(self) -> str:
         return f"Corpus({str(self.root)!r})"
+
+    def for_speaker(self, speaker: str) -> Self:
+        """One speaker's part of the corpus, with that speaker's F0 range, statistics and splits."""
+        if speaker not in self.speakers:
+            known = f"its speakers are {', '.join(self.speakers)}" if self.speakers else "it names none"
+            raise InputError(f"{self.root}: has no speaker {speaker!r}; {known}")
+        part = copy(self)
+        part.speakers = (speaker,)
+        part.settings, part.statistics = self._by_speaker[speaker]
+        part._frames = {
+            name: count for name, count in self._frames.items() if self._speaker_of[name] == speaker
+        }
+        part.splits = {
+            split: [name for name in names if name in part] for split, names in self.splits.items()
+        }
+        return part
 
     def num_frames(self, name: str) -> int:
         """The frames of an utterance, without reading it."""
@@ -206,31 +281,54 @@ class Corpus:
             )
         answers = np.unpackbits(bits, axis=1, count=questions).astype(np.float32)
         answers[:, self._numeric] = numbers
-        (matrix,) = load_arrays(stored_path(self.root, "analysis", name), "features")
         labels = Labels(tuple(contexts.tobytes().decode().split("\n")), durations)
-        return Utterance(
-            name, labels, answers, Features.from_matrix(fit_frames(matrix, frames), self.settings)
-        )
+        matrices = load_streams(self.root, name, self.streams, self.settings)
+        features, streams = fit_streams(matrices, frames, self.streams, self.settings)
+        return Utterance(name, labels, answers, features, self._speaker_of.get(name), streams)
 
     def audio(self, name: str) -> np.ndarray:
         """The natural waveform, as long as the labels. A corpus made without audio vocodes its features."""
         samples = self.settings.num_samples(self.num_frames(name))
+        if "mcep" not in self.streams:
+            raise InputError(f"{self.root}: has no audio, only the streams {', '.join(self.streams)}")
         if not self._has_audio:
             return vocode(self[name].features, self.settings)
         return fit_samples(read_audio(stored_path(self.root, "audio", name))[0], samples)
 
+    def _sizes(self) -> str:
+        minutes = sum(self._frames.values()) / FRAMES_PER_SECOND / 60
+        sizes = ", ".join(f"{len(names)} {split}" for split, names in self.splits.items())
+        return f"{len(self)} utterances ({sizes}), {minutes:.1f} minutes"
+
+    def _f0_range(self) -> str:
+        return f"F0 from {self.settings.f0_floor:g} to {self.settings.f0_ceil:g} Hz"
+
     def summary(self) -> str:
         """A few lines that describe the corpus."""
-        settings, minutes = self.settings, sum(self._frames.values()) / FRAMES_PER_SECOND / 60
-        sizes = ", ".join(f"{len(names)} {split}" for split, names in self.splits.items())
+        settings, heard = self.settings, "mcep" in self.streams
         origin = {"labels": "from the labels", "hmm": "found by an HMM", "equal": "of equal length"}
         resampled = f", resampled by {self.resampler}" if self.resampler else ""
-        column = f"\nthe transcripts were taken from {self.text_column}" if self.text_column else ""
-        return (
-            f"{len(self)} utterances ({sizes}), {minutes:.1f} minutes at {settings.sample_rate} Hz"
-            f"{resampled}{column}\n"
-            f"{settings.num_mcep} mel-cepstra, F0 from {settings.f0_floor:g} to {settings.f0_ceil:g} Hz, "
-            f"{len(self.phones)} phones, {len(self.statistics.answer_min)} questions, "
-            f"{self.num_states} sub-phones {origin[self.subphones]}\n"
-            f"to fit their labels, {self._adjusted[0]} recordings were trimmed and {self._adjusted[1]} padded"
+        lines = [
+            self._sizes() + (f" at {settings.sample_rate} Hz{resampled}" if heard else ", with no audio")
+        ]
+        if self.text_column:
+            lines.append(f"the transcripts were taken from {self.text_column}")
+        for speaker in self.speakers[:_SPEAKERS_SHOWN]:
+            part = self.for_speaker(speaker)
+            lines.append(f"speaker {speaker}: {part._sizes()}" + f", {part._f0_range()}" * heard)
+        if len(self.speakers) > _SPEAKERS_SHOWN:
+            lines.append(f"and {len(self.speakers) - _SPEAKERS_SHOWN} more speakers")
+        lines += [
+            f"stream {name}: {stream.width} wide, {1 / stream.frame_period:g} frames a second"
+            for name, stream in self.streams.items()
+            if name not in settings.streams
+        ]
+        lines.append(
+            f"{settings.num_mcep} mel-cepstra, {self._f0_range()}, "
+            * heard
+            + f"{len(self.phones)} phones, {len(self.statistics.answer_min)} questions, "
+            f"{self.num_states} sub-phones {origin[self.subphones]}"
         )
+        trimmed, padded = self._adjusted
+        lines.append(f"to fit their labels, {trimmed} recordings were trimmed and {padded} padded")
+        return "\n".join(lines)

@@ -20,7 +20,8 @@ _HTK_HEADER = struct.Struct(">iiHH")
 _HTK_USER, _HTK_COMPRESSED, _HTK_CHECKSUM = 9, 0o2000, 0o10000
 
 
-def _read(path: StrPath) -> bytes:
+def read_feature_bytes(path: StrPath) -> bytes:
+    """The contents of a file of features."""
     try:
         if Path(path).stat().st_size > MAX_FEATURE_BYTES:
             raise InputError(
@@ -41,7 +42,8 @@ def _htk_size(data: bytes) -> int | None:
     return _HTK_HEADER.size + rows * row_bytes + (2 if kind & _HTK_CHECKSUM else 0)
 
 
-def _parse_htk(data: bytes, path: StrPath) -> tuple[np.ndarray, int]:
+def parse_htk(data: bytes, path: StrPath) -> tuple[np.ndarray, int]:
+    """The frames in an HTK file's contents, and their period in units of 100 ns."""
     if (size := _htk_size(data)) is None:
         raise InputError(f"{path}: not an HTK parameter file")
     if size != len(data):
@@ -62,7 +64,7 @@ def _parse_htk(data: bytes, path: StrPath) -> tuple[np.ndarray, int]:
 
 def read_htk(path: StrPath) -> tuple[np.ndarray, float]:
     """Read an HTK parameter file, plain or compressed: float32 [T, D], and the seconds between frames."""
-    matrix, period = _parse_htk(_read(path), path)
+    matrix, period = parse_htk(read_feature_bytes(path), path)
     return matrix, period / 1e7
 
 
@@ -79,9 +81,9 @@ def write_htk(path: StrPath, matrix: np.ndarray, frame_period: float = VocoderSe
 
 def _read_matrix(path: Path, widths: tuple[int, ...]) -> np.ndarray:
     """A file with an HTK header and any of these widths, or a raw one with the first."""
-    data = _read(path)
+    data = read_feature_bytes(path)
     if _htk_size(data) == len(data) or path.suffix.lower() == ".htk":
-        matrix, period = _parse_htk(data, path)
+        matrix, period = parse_htk(data, path)
         if period != TICKS_PER_FRAME:
             raise InputError(f"{path}: its frames are {period / 1e4:g} ms apart, and must be 5 ms")
         if matrix.shape[1] not in widths:

@@ -1,10 +1,11 @@
 """Which files make up each utterance, and which utterances the user's lists choose."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ldmtorch._files import Problem, StrPath
 from ldmtorch._pairing import Route, nothing_pairs, pair, routes_of
@@ -17,30 +18,50 @@ from ldmtorch.speech._text.festival import Festival
 from ldmtorch.speech._text.spellings import asks_hts_spelling, in_hts_spelling
 from ldmtorch.speech._transcripts.transcripts import Transcript, find_transcripts
 
+_Entry = TypeVar("_Entry", Labelled, Listed)
+
 
 @dataclass
 class Source:
-    """The files of one utterance, and what a first reading of them found."""
+    """The files of one utterance, and what a first reading of them found.
+
+    `listed_speaker` is what a table says. `speaker` stays empty unless the corpus keeps its speakers apart.
+    """
 
     name: str
     label_place: str
     read_labels: Reader
     audio: Path | None
     feature_files: Mapping[str, Path]
+    stream_files: Mapping[str, Path]
+    route: Route
+    listed_speaker: str
+    speaker: str = ""
     digest: str = ""
+    stream_digests: dict[str, str] = field(default_factory=dict)
     rate: int = 0
     frames: int = 0
+    label_frames: int = 0
     loud_seconds: float = 0.0
     num_states: int | None = None
     problems: list[str] = field(default_factory=list)
 
 
 class Said(NamedTuple):
-    """What the recordings say. `kind` is for messages, and `column` is that of a table of transcripts."""
+    """What the recordings say. `kind` is for messages; `column` and `speakers`, by place, are a table's."""
 
     kind: str
     entries: Mapping[str, Labelled]
     column: str = ""
+    speakers: Mapping[str, str] = {}
+
+
+class StreamFolder(NamedTuple):
+    """The files of one of the user's streams by name, and their frames a second if the user has said."""
+
+    path: StrPath
+    files: Mapping[str, Path]
+    rate: float | None
 
 
 def labels_said(labels: StrPath | Mapping[str, Labels], problems: list[str]) -> Said:
@@ -85,9 +106,23 @@ def text_said(
         name: Labelled(each.place, each.route, partial(read, name, each))
         for name, each in transcripts.entries.items()
     }
-    return Said(
-        "transcript" if isinstance(text, Mapping) else f"transcript in {text}", entries, transcripts.column
-    )
+    kind = "transcript" if isinstance(text, Mapping) else f"transcript in {text}"
+    speakers = {each.place: each.speaker for each in transcripts.entries.values()}
+    return Said(kind, entries, transcripts.column, speakers)
+
+
+def for_every_folder(entries: Mapping[str, _Entry], routes: Mapping[str, Route]) -> dict[str, _Entry]:
+    """Let a bare name stand for all the `routes` that end in it, as where speakers read the same prompts."""
+    namesakes = defaultdict(list)
+    for name, route in routes.items():
+        namesakes[route[-1:]].append(name)
+    shared: dict[str, _Entry] = {}
+    for name, entry in entries.items():
+        if len(names := namesakes[entry.route]) > 1:
+            shared |= {each: entry._replace(route=routes[each]) for each in names}
+        else:
+            shared[name] = entry
+    return shared
 
 
 class _Side(NamedTuple):
@@ -103,6 +138,9 @@ class Utterances:
 
     Args:
         audio, features: the folders, for messages; None where there is none.
+
+    Attributes:
+        routes: those of the files that lead.
     """
 
     def __init__(
@@ -112,13 +150,22 @@ class Utterances:
         recordings: Mapping[str, Path],
         features: StrPath | None,
         extracted: Mapping[str, Mapping[str, Path]],
+        streams: Mapping[str, StreamFolder],
     ) -> None:
         self._said, self._recordings, self._extracted = said, recordings, extracted
+        self._first_stream = 1 if audio is None else 2
         routes = {name: each.route for name, each in said.entries.items()}
         self._sides = [_Side(said.kind, routes, {name: each.place for name, each in said.entries.items()})]
         if audio is not None:
             self._sides.append(_Side(f"recording in {audio}", routes_of(recordings), recordings))
-        self._lead = self._sides[-1]
+        self._lead, self._streams = self._sides[-1], streams
+        self.routes = self._lead.routes
+        for stream, folder in streams.items():
+            untagged = {
+                name: (*route[:-1], route[-1].removesuffix(f".{stream}"))
+                for name, route in routes_of(folder.files).items()
+            }
+            self._sides.append(_Side(f"{stream} stream in {folder.path}", untagged, folder.files))
         if features is not None:
             first = {name: next(iter(files.values())) for name, files in extracted.items()}
             self._sides.append(_Side(f"features in {features}", routes_of(first), first))
@@ -127,6 +174,21 @@ class Utterances:
         """The entries of a list under the names of their utterances, where they have one."""
         partners = pair({name: each.route for name, each in listed.items()}, self._lead.routes).partners
         return {partners.get(name, name): each for name, each in listed.items()}
+
+    def _source(self, name: str, route: Route, partners: list[str]) -> Source:
+        """The utterance whose files have these names, one for each side."""
+        labelled = self._said.entries[partners[0]]
+        streams = zip(self._streams.items(), partners[self._first_stream :], strict=False)
+        return Source(
+            name,
+            labelled.place,
+            labelled.read,
+            audio=self._recordings.get(name),
+            feature_files=self._extracted.get(partners[-1], {}),
+            stream_files={stream: folder.files[partner] for (stream, folder), partner in streams},
+            route=route,
+            listed_speaker=self._said.speakers.get(labelled.place, ""),
+        )
 
     def sources(self, chosen: Mapping[str, Listed] | None, problems: list[str]) -> list[Source]:
         """The utterances that have all their files: those `chosen`, or else all.
@@ -153,9 +215,7 @@ class Utterances:
                 if name not in pairing.partners
             ]
             if not missing:
-                labelled = self._said.entries[str(partners[0])]
-                files = self._extracted.get(str(partners[-1]), {})
-                sources.append(Source(name, labelled.place, labelled.read, self._recordings.get(name), files))
+                sources.append(self._source(name, lead[name], [str(partner) for partner in partners]))
             elif chosen is not None or not any(name in pairing.spare for pairing in pairings):
                 unpaired.append(f"{place}: {name} has no {' and no '.join(missing)}")
         if chosen is None and self._lead is not self._sides[0]:

@@ -1,6 +1,7 @@
 """Which utterances are held out for validation and test."""
 
 from collections.abc import Collection, Mapping
+from itertools import zip_longest
 
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
@@ -29,6 +30,25 @@ def check_apart(lists: Mapping[str, Mapping[str, Listed]]) -> None:
         for name, entry in lists.get("test", {}).items()
         if name in lists.get("validation", {})
     )
+
+
+def split_speakers(
+    names: Mapping[str, list[str]], validation: Held, test: Held, lists: Mapping[str, Collection[str]]
+) -> dict[str, list[str]]:
+    """Split the `names` of each speaker by themselves.
+
+    Speakers take turns in each split, so that its first so many utterances have some of each.
+    """
+    parts = []
+    for speaker, own in names.items():
+        try:
+            parts.append(split_names(own, validation, test, lists))
+        except InputError as error:
+            raise InputError(f"speaker {speaker}: {error}" if speaker else str(error)) from None
+    return {
+        split: [name for turn in zip_longest(*(part[split] for part in parts)) for name in turn if name]
+        for split in parts[0]
+    }
 
 
 def split_names(

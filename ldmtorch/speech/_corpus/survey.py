@@ -49,7 +49,7 @@ def _read_audio(source: Source) -> None:
 
 def _label_problems(source: Source, allow_untimed: bool) -> list[str]:
     """Read an utterance's labels and compare their length with its audio's."""
-    source.num_states = 0
+    source.num_states = source.label_frames = 0
     try:
         labels = source.read_labels()
     except InputError as error:
@@ -61,7 +61,7 @@ def _label_problems(source: Source, allow_untimed: bool) -> list[str]:
         return (
             [] if allow_untimed else [f"{source.label_place}: has no times; align it with `ldmtorch align`"]
         )
-    source.num_states = labels.durations.shape[1]
+    source.num_states, source.label_frames = labels.durations.shape[1], labels.num_frames
     if source.frames and abs(source.frames - labels.num_frames) > MAX_GAP_FRAMES:
         file = next(iter(source.feature_files.values()), source.audio)
         return [

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -32,26 +32,61 @@ from ldmtorch.speech._corpus.corpus import (
     QUESTIONS,
     Corpus,
     encode_labels,
-    fit_frames,
+    fit_streams,
     load_arrays,
+    load_streams,
     read_header,
     stored_path,
 )
 from ldmtorch.speech._corpus.feature_files import read_feature_files
 from ldmtorch.speech._corpus.sources import Source
+from ldmtorch.speech._corpus.statistics import Statistics
+from ldmtorch.speech._corpus.streams import read_stream
 from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._parallel import progress_map
 from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import encode_audio, read_audio, resampler
-from ldmtorch.speech._signal.features import VocoderSettings
+from ldmtorch.speech._signal.features import Stream, VocoderSettings
 from ldmtorch.speech._signal.vocoder import analyze
 
 # Raise this when the same audio and settings come to give other features.
 _ANALYSIS_VERSION = 1
 # The same for labels, answers and statistics.
 _LABELS_VERSION = 1
-_STD_FLOOR = 1e-4
-_IDENTITY = {"kind": KIND, "format_version": FORMAT_VERSION}
+_IDENTITY = {"kind": KIND, "format_version": 1}
+# A corpus whose header has none of these is written as version 1, which earlier releases read rightly.
+_KEYS_OF_VERSION_2 = ("speakers", "streams")
+
+
+class Layout(NamedTuple):
+    """What a corpus holds for each utterance.
+
+    Attributes:
+        settings: the vocoder's, with an F0 range that covers all speakers.
+        speakers: the settings of each, if they are kept apart.
+        streams: as `Corpus.streams`.
+        has_audio: whether the recordings are stored.
+    """
+
+    settings: VocoderSettings
+    speakers: Mapping[str, VocoderSettings]
+    streams: Mapping[str, Stream]
+    has_audio: bool
+
+    def settings_of(self, source: Source) -> VocoderSettings:
+        """What an utterance is analysed with."""
+        return self.speakers.get(source.speaker, self.settings)
+
+    def described(self) -> dict[str, Any]:
+        """The speakers and the streams as JSON values, unless they are one speaker and WORLD's."""
+        described: dict[str, Any] = {}
+        if self.speakers:
+            described["speakers"] = {
+                name: {"settings": each.to_dict()} for name, each in self.speakers.items()
+            }
+        if self.streams != self.settings.streams:
+            described["streams"] = {name: stream.to_dict() for name, stream in self.streams.items()}
+        return described
 
 
 def check_destination(root: Path) -> None:
@@ -70,7 +105,7 @@ def claim(root: Path) -> Iterator[None]:
     with locked(root, "preparing this corpus"):
         write_json(root / CORPUS_HEADER, _IDENTITY | {"complete": False})
         (root / ALIGNMENT_REPORT).unlink(missing_ok=True)
-        for folder in FOLDERS:
+        for folder in ("audio", "analysis", "labels"):
             (root / folder).mkdir(exist_ok=True)
         yield
 
@@ -105,7 +140,7 @@ def _is_current(root: Path, source: Source, settings: VocoderSettings) -> bool:
 def digest_inputs(
     sources: Iterable[Source],
     splits: Mapping[str, list[str]],
-    settings: VocoderSettings,
+    layout: Layout,
     questions: QuestionSet | None,
     method: str | None,
 ) -> list[str]:
@@ -114,7 +149,9 @@ def digest_inputs(
     """
     asked = questions.to_text() if questions else None
     digests = [
-        hashlib.sha256(json.dumps([_LABELS_VERSION, splits, settings.to_dict(), text, method]).encode())
+        hashlib.sha256(
+            json.dumps([_LABELS_VERSION, splits, layout.settings.to_dict(), text, method]).encode()
+        )
         for text in (asked, asked and re.sub(r"(?m) missing=-50$", "", asked))
     ]
     for source in sources:
@@ -122,21 +159,27 @@ def digest_inputs(
         durations = None if labels.durations is None else labels.durations.tolist()
         for digest in digests:
             digest.update(json.dumps([source.name, source.digest, labels.contexts, durations]).encode())
+            if source.speaker or source.stream_digests:
+                digest.update(json.dumps([source.speaker, source.stream_digests]).encode())
+    if described := layout.described():
+        for digest in digests:
+            digest.update(json.dumps(described).encode())
     return [digest.hexdigest() for digest in digests]
 
 
-def is_finished(root: Path, inputs: Collection[str], sources: Mapping[str, Source]) -> bool:
+def is_finished(root: Path, inputs: Collection[str], sources: Mapping[str, Source], layout: Layout) -> bool:
     """Whether `root` holds the corpus of these `inputs`, with every file intact."""
     try:
         if read_header(root).get("inputs") not in inputs:
             return False
         corpus = Corpus(root)
-        fingerprint = _new_fingerprint(corpus.settings, corpus.splits, read_text(root / QUESTIONS))
+        fingerprint = _new_fingerprint(layout, corpus.splits, read_text(root / QUESTIONS))
         for name in corpus:
-            if not _is_current(root, sources[name], corpus.settings):
+            source = sources[name]
+            if "mcep" in layout.streams and not _is_current(root, source, layout.settings_of(source)):
                 return False
-            (matrix,) = load_arrays(stored_path(root, "analysis", name), "features")
-            fingerprint.update(stored_path(root, "labels", name).read_bytes() + matrix.tobytes())
+            matrices = load_streams(root, name, layout.streams, layout.settings)
+            fingerprint.update(_contents(stored_path(root, "labels", name).read_bytes(), matrices, source))
     except (InputError, OSError, KeyError):
         return False
     return fingerprint.hexdigest() == corpus.fingerprint
@@ -150,11 +193,25 @@ def note(root: Path, notes: Mapping[str, Any]) -> None:
             write_json(root / CORPUS_HEADER, header | dict(notes))
 
 
-def _new_fingerprint(settings: VocoderSettings, splits: Mapping[str, list[str]], questions: str) -> Any:
-    return hashlib.sha256(json.dumps([settings.to_dict(), splits, questions]).encode())
+def _new_fingerprint(layout: Layout, splits: Mapping[str, list[str]], questions: str) -> Any:
+    described = [layout.settings.to_dict(), splits, questions, *layout.described().values()]
+    return hashlib.sha256(json.dumps(described).encode())
 
 
-def store_analysis(source: Source, root: Path, settings: VocoderSettings, donor: Path | None) -> None:
+def _contents(labels: bytes, matrices: Iterable[np.ndarray], source: Source) -> bytes:
+    """What an utterance adds to the fingerprint."""
+    return b"".join([labels, *(matrix.tobytes() for matrix in matrices), source.speaker.encode()])
+
+
+def store_streams(source: Source, root: Path, layout: Layout, donor: Path | None) -> None:
+    """Store all of an utterance's streams. WORLD's may come from the corpus `donor`."""
+    if "mcep" in layout.streams:
+        _store_analysis(source, root, layout.settings_of(source), donor)
+    if own := {name: read_stream(path, layout.streams[name]) for name, path in source.stream_files.items()}:
+        write_bytes(stored_path(root, "streams", source.name), safetensors.numpy.save(own))
+
+
+def _store_analysis(source: Source, root: Path, settings: VocoderSettings, donor: Path | None) -> None:
     """Store a recording and its features, unless they are there already or the corpus `donor` has them."""
     if _is_current(root, source, settings):
         return
@@ -184,82 +241,42 @@ def store_analysis(source: Source, root: Path, settings: VocoderSettings, donor:
     write_bytes(stored_path(root, "analysis", source.name), safetensors.numpy.save(arrays))
 
 
-class _Moments:
-    """The running mean and variance of rows."""
-
-    def __init__(self) -> None:
-        self.count, self.mean, self.variance = 0, np.zeros(1), np.zeros(1)
-
-    def add(self, rows: np.ndarray) -> None:
-        self.count += len(rows)
-        share, shift = len(rows) / self.count, rows.mean(axis=0) - self.mean
-        self.mean = self.mean + share * shift
-        self.variance = (1 - share) * (self.variance + share * shift**2) + share * rows.var(axis=0)
-
-
-class _Statistics:
-    """What the header records of the training split."""
-
-    def __init__(self, num_mcep: int, num_questions: int) -> None:
-        self.num_mcep = num_mcep
-        self.features, self.global_variance = _Moments(), _Moments()
-        self.low, self.high = np.full(num_questions, np.inf), np.full(num_questions, -np.inf)
-        self.phones: set[str] = set()
-
-    def add(self, labels: Labels, answers: np.ndarray, matrix: np.ndarray) -> None:
-        values = matrix[:, :-1].astype(np.float64)
-        self.features.add(values)
-        self.global_variance.add(values[labels.speech_frames, : self.num_mcep].var(axis=0, keepdims=True))
-        self.low, self.high = (
-            np.minimum(self.low, answers.min(axis=0)),
-            np.maximum(self.high, answers.max(axis=0)),
-        )
-        self.phones.update(labels.phones)
-
-    def to_dict(self) -> dict[str, list[float]]:
-        gv_mean = self.global_variance.mean.clip(min=_STD_FLOOR**2)
-        values = {
-            "feature_mean": self.features.mean,
-            "feature_std": np.sqrt(self.features.variance).clip(min=_STD_FLOOR),
-            "answer_min": self.low,
-            "answer_max": self.high,
-            "gv_mean": gv_mean,
-            "gv_variance": np.maximum(self.global_variance.variance, (0.01 * gv_mean) ** 2),
-        }
-        return {key: value.tolist() for key, value in values.items()}
-
-
 def store_labels(
     root: Path,
     read: Callable[[str], tuple[Labels, np.ndarray]],
     splits: Mapping[str, list[str]],
-    settings: VocoderSettings,
+    sources: Mapping[str, Source],
+    layout: Layout,
     questions: QuestionSet,
     subphones: str,
-    has_audio: bool,
 ) -> dict[str, Any]:
     """Store the timed labels and answers that `read` gives for each name, and return the corpus's header."""
     write_text(root / QUESTIONS, questions.to_text())
-    fingerprint = _new_fingerprint(settings, splits, questions.to_text())
-    statistics, train = _Statistics(settings.num_mcep, len(questions)), set(splits["train"])
-    frames, excess, num_states = {}, [], 0
+    fingerprint = _new_fingerprint(layout, splits, questions.to_text())
+    statistics, train = Statistics(layout.streams, len(questions)), set(splits["train"])
+    frames, excess, num_states, described = {}, [], 0, layout.described()
     names = [name for names in splits.values() for name in names]
     for name, (labels, answers) in zip(names, progress_map(read, names, "writing labels"), strict=True):
-        encoded = encode_labels(labels, answers, questions.numeric)
+        encoded, speaker = encode_labels(labels, answers, questions.numeric), sources[name].speaker
         write_bytes(stored_path(root, "labels", name), encoded)
-        (matrix,) = load_arrays(stored_path(root, "analysis", name), "features")
-        fingerprint.update(encoded + matrix.tobytes())
+        matrices = load_streams(root, name, layout.streams, layout.settings)
+        fingerprint.update(_contents(encoded, matrices, sources[name]))
         frames[name], num_states = labels.num_frames, np.asarray(labels.durations).shape[1]
-        excess.append(len(matrix) - frames[name])
+        excess.append(len(matrices[0]) - frames[name])
+        if speaker:
+            described["speakers"][speaker].setdefault("utterances", []).append(name)
         if name in train:
-            statistics.add(labels, answers, fit_frames(matrix, frames[name]))
+            streams = fit_streams(matrices, frames[name], layout.streams, layout.settings)[1]
+            statistics.add(labels, answers, streams, speaker)
+    for speaker in layout.speakers:
+        described["speakers"][speaker]["statistics"] = statistics.of_speaker(speaker)
     return _IDENTITY | {
         "complete": True,
         "fingerprint": fingerprint.hexdigest(),
-        "settings": settings.to_dict(),
+        "settings": layout.settings.to_dict(),
         "num_states": num_states,
         "subphones": subphones,
-        "has_audio": has_audio,
+        "has_audio": layout.has_audio,
         # Labels that end exactly with the audio have one frame fewer than its analysis.
         "trimmed": sum(count > 1 for count in excess),
         "padded": sum(count < 0 for count in excess),
@@ -268,14 +285,17 @@ def store_labels(
         "splits": splits,
         "frames": frames,
         "statistics": statistics.to_dict(),
+        **described,
     }
 
 
 def finish(root: Path, header: Mapping[str, Any]) -> None:
     """Remove the files of utterances that have left the corpus, and declare it complete."""
+    wanted = {"audio": header["has_audio"], "streams": "streams" in header}
     for folder, suffix in FOLDERS.items():
-        keep: Collection[str] = header["frames"] if folder != "audio" or header["has_audio"] else ()
+        keep: Collection[str] = header["frames"] if wanted.get(folder, True) else ()
         for path in (root / folder).glob(f"*{suffix}"):
             if path.stem not in keep:
                 path.unlink()
-    write_json(root / CORPUS_HEADER, header)
+    version = FORMAT_VERSION if any(header.get(key) for key in _KEYS_OF_VERSION_2) else 1
+    write_json(root / CORPUS_HEADER, {**header, "format_version": version})

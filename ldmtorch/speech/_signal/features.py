@@ -16,6 +16,61 @@ PRESETS = ("merlin", "papers")
 _MEL_ALPHA = {16_000: 0.42, 22_050: 0.45, 32_000: 0.50, 44_100: 0.54, 48_000: 0.55, 96_000: 0.63}
 
 
+@dataclass(frozen=True)
+class Stream:
+    """One kind of feature: WORLD's, or a user's own. Corpora and models hold every stream at 5 ms.
+
+    Args:
+        width: values in a frame.
+        frame_period: seconds between the frames of its files.
+        transposed: its files are `[width, frames]`, as librosa's spectrograms are.
+
+    >>> Stream(1, 0.01).restore(np.arange(6.0)[:, None]).tolist()
+    [[0.0], [2.0], [4.0]]
+    """
+
+    width: int
+    frame_period: float = 1 / FRAMES_PER_SECOND
+    transposed: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.width, int) or self.width < 1:
+            raise ValueError(f"width must be a positive whole number, got {self.width}")
+        if not 0 < self.frame_period < math.inf:
+            raise ValueError(f"frame_period must be positive, got {self.frame_period}")
+
+    def restore(self, frames: ArrayLike) -> np.ndarray:
+        """Frames `[T, width]` at 5 ms, as float32 at the rate and in the layout of this stream's files."""
+        frames, step = np.asarray(frames), self.frame_period * FRAMES_PER_SECOND
+        if frames.ndim != 2 or frames.shape[1] != self.width or not len(frames):
+            raise ValueError(f"frames must have shape [T, {self.width}], got {list(frames.shape)}")
+        rows = frames_at(frames, step * np.arange(max(1, round(len(frames) / step))))
+        return np.ascontiguousarray(rows.T if self.transposed else rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON values."""
+        return asdict(self)
+
+
+def frames_at(frames: np.ndarray, places: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """float32 `[N, D]`: `frames` at fractional `places` `[N]`, under a triangle of half-width `reach`.
+
+    A reach of 1 is linear interpolation, and a longer one keeps a slower rate from aliasing. A value is NaN
+    where the nearest frame's is; other NaNs are left out of the average.
+    """
+    places = places.round(6).clip(0, len(frames) - 1)
+    known = ~np.isnan(frames)
+    values, below = np.where(known, frames, 0), places.astype(np.intp)
+    total, weights = np.zeros((2, len(places), frames.shape[1]))
+    for offset in range(1 - math.ceil(reach), 1 + math.ceil(reach)):
+        rows = (below + offset).clip(0, len(frames) - 1)
+        weight = (1 - np.abs(below + offset - places) / reach).clip(min=0)[:, None] * known[rows]
+        total += weight * values[rows]
+        weights += weight
+    nearest = known[np.rint(places).astype(np.intp)]
+    return np.divide(total, weights, out=np.full_like(total, np.nan), where=nearest).astype(np.float32)
+
+
 @dataclass(frozen=True, kw_only=True)
 class VocoderSettings:
     """How audio becomes features and back. Frames are 5 ms apart.
@@ -76,6 +131,11 @@ class VocoderSettings:
         return self.num_mcep + self.num_bap + 2
 
     @property
+    def streams(self) -> dict[str, Stream]:
+        """WORLD's continuous features, in the order of their columns."""
+        return {"mcep": Stream(self.num_mcep), "log_f0": Stream(1), "bap": Stream(self.num_bap)}
+
+    @property
     def fft_size(self) -> int:
         """WORLD's transform length, which holds three periods of the lowest F0."""
         return 2 ** (1 + int(math.log2(3 * self.sample_rate / min(self.f0_floor, 71.0) + 1)))
@@ -134,10 +194,14 @@ class Features:
         """[T] F0 in Hz, and 0 in unvoiced frames."""
         return np.exp(self.log_f0, where=self.voiced, out=np.zeros(len(self)), dtype=np.float64)
 
+    @property
+    def streams(self) -> dict[str, np.ndarray]:
+        """The continuous features by name, each [T, width]."""
+        return {"mcep": self.mcep, "log_f0": self.log_f0[:, None], "bap": self.bap}
+
     def to_matrix(self) -> np.ndarray:
         """float32 [T, M + 1 + A + 1]: mcep, log_f0, bap, voiced."""
-        columns = [self.mcep, self.log_f0[:, None], self.bap, self.voiced[:, None]]
-        return np.concatenate(columns, axis=1, dtype=np.float32)
+        return np.concatenate([*self.streams.values(), self.voiced[:, None]], axis=1, dtype=np.float32)
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, settings: VocoderSettings) -> "Features":

@@ -14,6 +14,7 @@ _TEXT_HEADING = re.compile(r"(?:\w+_)?(?:text|transcript|transcription|sentence|
 _PLAIN_TEXT_HEADING = re.compile(r"(?:normali[sz]ed_|norm_|raw_|original_)?[a-z]+(?:_normali[sz]ed)?")
 _NUMBER = re.compile(r"[-+(]?[$€£]?\d[\d\s.,:/eE+-]*(?:s|ms|sec|[kK]?Hz|%|\))?")
 _DECIMAL = re.compile(r"\d+[.,]\d+")
+_SPEAKER_HEADINGS = (re.compile(r"(?:speaker|spkr?)_?(?:id|name)?"), re.compile(r"style_?(?:id|name)?"))
 _OTHER_HEADING = re.compile(r"speaker|spk|duration|gender|emotion|lang")
 # Chinese and Japanese have no spaces, so each character counts as a word.
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\d_\u3040-\u30ff\u3400-\u9fff]+")
@@ -32,6 +33,14 @@ def is_known_header(cells: Sequence[str]) -> bool:
     """Whether a row holds the usual headings of both a name and a text."""
     headings = [_heading(cell) for cell in cells if not _SENTENCE_END.search(cell)]
     return any(map(_NAME_HEADING.fullmatch, headings)) and any(map(_TEXT_HEADING.fullmatch, headings))
+
+
+def speaker_columns(headings: Sequence[str]) -> list[int]:
+    """The first column that is headed as a speaker's, and the first that is headed as a style's."""
+    found = (
+        [i for i, cell in enumerate(headings) if kind.fullmatch(_heading(cell))] for kind in _SPEAKER_HEADINGS
+    )
+    return [indices[0] for indices in found if indices]
 
 
 def could_be_heading(cell: str) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ldmtorch.speech._labels.names import has_suffix
 from ldmtorch.speech._parallel import spread
-from ldmtorch.speech._text import columns
+from ldmtorch.speech._transcripts import columns
 from ldmtorch.speech._transcripts.rows import SEPARATORS, Row, is_spaced, rejoin_sentences, shape, split_rows
 
 _MOST_TITLES = 20
@@ -23,6 +23,7 @@ class Line(NamedTuple):
     name: str
     text: str
     problem: str = ""
+    speaker: str = ""
 
 
 @dataclass
@@ -47,6 +48,8 @@ class Table:
         """The rows, each with the first of the columns `texts` that it fills."""
         widths = Counter(len(row.cells) for row in self.rows)
         usual = len(self.headings) or max(sorted(widths), key=widths.__getitem__)
+        who = columns.speaker_columns(self.headings)
+        who = [index for index in who if len({self.cell(row, index) for row in self.rows}) > 1] or who[:1]
         for row in self.rows:
             name, problem = self.cell(row, self.name), ""
             if len(row.cells) < 2:
@@ -54,7 +57,8 @@ class Table:
             elif any(cell.strip() for cell in row.cells[max(usual, max(texts) + 1) :]):
                 problem = f"has {len(row.cells)} columns, where the table has {usual}; put the text in quotes"
             text = next(filter(None, (self.cell(row, index) for index in texts)), "")
-            yield Line(row.line, name, text, problem)
+            speaker = "_".join(filter(None, (self.cell(row, index) for index in who)))
+            yield Line(row.line, name, text, problem, speaker)
 
     def describe(self, texts: Sequence[int]) -> str:
         """Which column was taken, for a summary."""

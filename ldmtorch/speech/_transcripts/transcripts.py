@@ -34,6 +34,7 @@ class Transcript(NamedTuple):
     route: Route
     text: str
     problem: str = ""
+    speaker: str = ""
 
 
 class Transcripts(NamedTuple):
@@ -85,7 +86,10 @@ def _json_records(
 def _json_table(path: Path, lines: Sequence[str], problems: list[str]) -> Table | None:
     records = list(_json_records(path, lines, problems))
     keys = list(dict.fromkeys(key for _, record in records for key in record))[:MOST_COLUMNS]
-    rows = [Row(number, [str(record.get(key) or "") for key in keys]) for number, record in records]
+    rows = [
+        Row(number, [str("" if record.get(key) is None else record[key]) for key in keys])
+        for number, record in records
+    ]
     return Table(",", rows, keys, 0) if keys else None
 
 
@@ -122,9 +126,16 @@ def _listing(path: Path, recordings: Iterable[Route], problems: list[str]) -> tu
             except Ambiguous as doubt:
                 raise InputError(f"{path}: {doubt}; add a header line that names `id` and `text`") from None
             found, column = table.lines(texts), table.describe(texts)
-    return [
-        Transcript(f"{path}:{each.number}", written_route(each.name), *each[2:]) for each in found
-    ], column
+    entries = [
+        Transcript(
+            f"{path}:{each.number}", written_route(each.name), each.text, each.problem, tidy(each.speaker)
+        )
+        for each in found
+    ]
+    if len({(each.route, each.speaker) for each in entries}) > len({each.route for each in entries}):
+        # Speakers share names, so their recordings must be in folders of their own.
+        entries = [each._replace(route=(*each.route[:-1], each.speaker, each.route[-1])) for each in entries]
+    return entries, column
 
 
 def _single(path: Path, route: Route) -> Transcript:
