@@ -232,6 +232,8 @@ class Autoregressive(SequenceDistribution):
 class _FullAutoregressive(Autoregressive):
     """What `Autoregressive.full` returns. It keeps its third argument as `covariance`."""
 
+    _read_only = frozenset({"conditional_variance"})
+
     def __init__(
         self,
         coefficients: Tensor,
@@ -245,7 +247,7 @@ class _FullAutoregressive(Autoregressive):
         sizes = self._set_predictor(coefficients, "B T D D K", bias, lengths, validate_args, state)
         check_tensor("covariance", covariance, "B T D D", **sizes)
         self._check_values("covariance", covariance, "finite")
-        self.covariance, self.conditional_variance = covariance, covariance.diagonal(dim1=2, dim2=3)
+        self.covariance = covariance
         if self._validate_args and has_values(covariance):
             cleaned = fill_padding(covariance.detach(), self.lengths)
             lopsided = (cleaned - cleaned.mT).abs().amax((2, 3)) > 1e-4 * cleaned.abs().amax((2, 3))
@@ -256,6 +258,11 @@ class _FullAutoregressive(Autoregressive):
                 raise ValueError(
                     f"covariance must be symmetric and positive definite, got one that is not at {index}"
                 )
+
+    @property
+    def conditional_variance(self) -> Tensor:  # type: ignore[override]
+        """`[B, T, D]`: the diagonal of `covariance`."""
+        return self.covariance.diagonal(dim1=2, dim2=3)
 
     @property
     def _coupled(self) -> bool:

@@ -48,6 +48,9 @@ class SequenceDistribution(Distribution):
 
     A `mask` is bool `[B, T]` or `[B, T, D]`, True where `y` is observed. Elsewhere `y` may hold anything.
 
+    A parameter's attribute is the tensor that results depend on, so it has their gradient. Assigning to it
+    either takes effect or raises `AttributeError`.
+
     `validate_args=False` skips the checks of values, which make a GPU synchronise. Shapes are always checked.
 
     Attributes:
@@ -62,6 +65,7 @@ class SequenceDistribution(Distribution):
 
     growth_limited: Tensor | None = None
     _handed_on: tuple[str, Carried] | None = None
+    _read_only: ClassVar[frozenset[str]] = frozenset()  # attributes that results would not follow
 
     def __init__(
         self, like: Tensor, features: int, lengths: Tensor | None, validate_args: bool | None = None
@@ -70,6 +74,11 @@ class SequenceDistribution(Distribution):
         self.lengths = None if lengths is None else check_lengths(lengths, like)
         super().__init__(like.shape[:1], torch.Size((like.shape[1], features)), validate_args=False)
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._read_only and hasattr(self, name):
+            raise AttributeError(f"{name} cannot be assigned to in this distribution: build a new one")
+        object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={list(self._shape)})"
@@ -184,7 +193,7 @@ class SequenceDistribution(Distribution):
         other = copy.copy(self)
         other._batch_shape = torch.Size((count * self.batch_shape[0],))
         for name in ("lengths", "growth_limited", *batched):
-            setattr(other, name, repeat_batch(getattr(self, name), count))
+            vars(other)[name] = repeat_batch(getattr(self, name), count)
         if self._handed_on is not None:
             owner, carried = self._handed_on
             items = (carried() if callable(carried) else carried).items()
@@ -240,6 +249,8 @@ class Conditioned(SequenceDistribution):
         observed: `[B, T, D]`: `y`, and zero where it is not observed.
         mask: Bool `[B, T, D]`.
     """
+
+    _read_only = frozenset({"prior", "observed", "mask", "lengths"})
 
     def __init__(self, prior: SequenceDistribution, y: Tensor, mask: Tensor) -> None:
         y = prior._checked(y, mask)[0]
@@ -318,6 +329,8 @@ class Conditioned(SequenceDistribution):
 
 class _Expanded(SequenceDistribution):
     """A distribution with one batch axis, seen with several. Its states keep the one axis."""
+
+    _read_only = frozenset({"flat", "lengths"})
 
     def __init__(self, flat: SequenceDistribution, batch_shape: torch.Size) -> None:
         Distribution.__init__(self, batch_shape, flat.event_shape, validate_args=False)

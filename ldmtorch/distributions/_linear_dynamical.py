@@ -1,8 +1,8 @@
 """The linear dynamical model: a hidden autoregression, seen through noise."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any, Literal, Self
 
 import torch
@@ -15,6 +15,11 @@ from ldmtorch.distributions import _observations as observations
 from ldmtorch.distributions._base import SequenceDistribution
 from ldmtorch.distributions._observations import Unobserved, has_batch
 from ldmtorch.distributions._state import SequenceState, repeat_batch
+
+
+def _of_model(name: str) -> Any:
+    """An attribute that shows a field of the model, which is all that the filters read."""
+    return property(lambda self: getattr(self._model, name))
 
 
 class LinearDynamical(SequenceDistribution):
@@ -52,8 +57,12 @@ class LinearDynamical(SequenceDistribution):
     (torch.Size([1, 3, 1]), torch.Size([1]))
     """
 
-    # A layer may set a quicker way to the unmasked `log_prob`, which declines by returning None.
-    _fused_log_prob: Callable[[Tensor], Tensor | None] | None = None
+    _read_only = frozenset({"phi", "target", *(field.name for field in fields(ops.StateSpace))})
+
+    state_variance, state_covariance = _of_model("state_variance"), _of_model("state_covariance")
+    noise_variance, noise_covariance = _of_model("noise_variance"), _of_model("noise_covariance")
+    initial_variance, initial_covariance = _of_model("initial_variance"), _of_model("initial_covariance")
+    loading, offset, initial_mean = _of_model("loading"), _of_model("offset"), _of_model("initial_mean")
 
     def __init__(
         self,
@@ -127,15 +136,7 @@ class LinearDynamical(SequenceDistribution):
         if state is not None:
             self._check_state(state, _structure(model))
             model = _resumed(model, state)
-        self._set_model(model)
-
-    def _set_model(self, model: ops.StateSpace) -> None:
-        self._model, self._fused_log_prob = model, None
-        self.transition = "full" if model.transition == "full" else "diagonal"
-        self.state_variance, self.state_covariance = model.state_variance, model.state_covariance
-        self.noise_variance, self.noise_covariance = model.noise_variance, model.noise_covariance
-        self.initial_variance, self.initial_covariance = model.initial_variance, model.initial_covariance
-        self.loading, self.offset, self.initial_mean = model.loading, model.offset, model.initial_mean
+        self._model = model
 
     def _validate(self, model: ops.StateSpace) -> None:
         is_damped = model.transition == "critically_damped"
@@ -157,6 +158,11 @@ class LinearDynamical(SequenceDistribution):
             if (matrices := getattr(model, name)) is not None:
                 self._check_values(name, matrices, "finite", framed=matrices.ndim == 4)
                 check_covariance(name, matrices, self.lengths if matrices.ndim == 4 else None)
+
+    @property
+    def transition(self) -> str:
+        """Whether it is "diagonal" or "full"."""
+        return "full" if self._model.transition == "full" else "diagonal"
 
     @property
     def coefficients(self) -> Tensor:
@@ -228,9 +234,6 @@ class LinearDynamical(SequenceDistribution):
         return value.to(self._dtype)
 
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
-        value = None if mask is not None or self._fused_log_prob is None else self._fused_log_prob(y)
-        if value is not None:
-            return value
         value = ops.kalman_log_likelihood(self._model, y, mask)
         self._check_density(value)
         return self._cast(value, y)
@@ -247,7 +250,7 @@ class LinearDynamical(SequenceDistribution):
 
     def _repeat(self, count: int) -> Self:
         other = self._resized(count)
-        other._set_model(observations.repeated(self._model, count))
+        other._model = observations.repeated(self._model, count)
         return other
 
     @property
@@ -286,9 +289,7 @@ class LinearDynamical(SequenceDistribution):
 class _CriticallyDamped(LinearDynamical):
     """What `LinearDynamical.critically_damped` returns. The kernels work on `phi` and `target` directly."""
 
-    def _set_model(self, model: ops.StateSpace) -> None:
-        super()._set_model(model)
-        self.phi, self.target = model.coefficients, model.bias
+    phi, target = _of_model("coefficients"), _of_model("bias")
 
     @property
     def coefficients(self) -> Tensor:

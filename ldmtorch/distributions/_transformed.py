@@ -38,6 +38,8 @@ class Transformed(SequenceDistribution):
     tensor([[[1., 2.]]])
     """
 
+    _read_only = frozenset({"base", "lengths"})
+
     def __init__(self, base: SequenceDistribution, transform: Tensor, *, keep_mean: bool = False) -> None:
         if not isinstance(base, SequenceDistribution) or len(base.batch_shape) != 1:
             raise ValueError(
@@ -113,7 +115,7 @@ class Transformed(SequenceDistribution):
 
     def _repeat(self, count: int) -> Self:
         other = self._resized(count, "_centre")
-        other.base = self.base._repeat(count)
+        vars(other)["base"] = self.base._repeat(count)
         return other
 
     @property

@@ -1,14 +1,12 @@
 """The linear dynamical layers (Singh 2017): general first and second order, and critically damped."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from ldmtorch._backend.options import check_choice
-from ldmtorch.distributions import LinearDynamical, SequenceState
 from ldmtorch.nn._filters import settling_bias
 from ldmtorch.nn._layer.links import (
     Contractions,
@@ -20,8 +18,7 @@ from ldmtorch.nn._layer.links import (
     UnitRoots,
 )
 from ldmtorch.nn._layer.recursive import Recursion
-from ldmtorch.nn._layer.timing import Timing
-from ldmtorch.nn._ldm import fused
+from ldmtorch.nn._ldm import links_kernel
 from ldmtorch.nn._ldm.estimated import EstimatedLDM
 
 
@@ -97,30 +94,17 @@ class CriticallyDampedLDM(EstimatedLDM):
         return len(heads) == 4 and all(head.source == "features" for head in heads)
 
     def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        if dtype is not None or not (fused.applies(context) and self._is_plain()):
+        if dtype is not None or not (links_kernel.applies(context) and self._is_plain()):
             return super()._row_values(context, dtype)
         heads = self._heads()
         raw = self._linear_map(context, list(heads.values()), None)
         return dict(
             zip(
                 heads,
-                fused.damped_links(raw, cast(Positive, heads["state_variance"].link).limit),
+                links_kernel.damped_links(raw, cast(Positive, heads["state_variance"].link).limit),
                 strict=True,
             )
         )
-
-    def _distribution(
-        self, timing: Timing, values: dict[str, Tensor], rho: float | None, state: SequenceState | None
-    ) -> LinearDynamical:
-        distribution = super()._distribution(timing, values, rho, state)
-        is_usual = state is None and not (self.has_loading or self.has_initial)
-        if is_usual and torch.is_grad_enabled() and fused.applies(values["phi"]):
-            parameters = (
-                cast(Any, distribution).phi,
-                *(values[name] for name in ("target", "state_variance", "noise_variance")),
-            )
-            distribution._fused_log_prob = partial(fused.log_prob, parameters, timing.lengths)
-        return distribution
 
 
 class LDM(EstimatedLDM):
