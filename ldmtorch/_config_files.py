@@ -25,6 +25,12 @@ def read_config(name: StrPath) -> dict[str, Any]:
     class Loader(yaml.SafeLoader):
         """Also reads `1e-3` as a number, as YAML 1.2 and JSON do."""
 
+    def construct_text(loader: Loader, node: yaml.ScalarNode) -> str:
+        # JSON escapes an emoji as two halves.
+        halves = str(loader.construct_scalar(node)).encode("utf-16", "surrogatepass")
+        return halves.decode("utf-16", "surrogatepass")
+
+    Loader.add_constructor("tag:yaml.org,2002:str", construct_text)
     Loader.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+.0123456789"))
     shipped = shipped_configs()
     path = Path(name) if Path(name).is_file() else shipped.get(str(name).lower())

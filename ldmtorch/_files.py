@@ -1,6 +1,7 @@
 """The one way to find files, read a text file, write a file atomically and check a format version."""
 
 import codecs
+import errno
 import json
 import os
 import threading
@@ -63,6 +64,16 @@ def read_text(path: StrPath, max_bytes: int = MAX_TEXT_BYTES) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def _flush(path: Path) -> None:
+    """Put a file's bytes on the disk. A rename can get there first, and a power cut then leaves it empty."""
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some mounts cannot
+                raise
+
+
 @contextmanager
 def atomic(path: StrPath) -> Iterator[Path]:
     """Give a temporary path that replaces `path` only if the block finishes.
@@ -74,6 +85,7 @@ def atomic(path: StrPath) -> Iterator[Path]:
     partial = path.with_name(f".partial-{os.getpid()}-{threading.get_native_id()}-{path.name[-50:]}")
     try:
         yield partial
+        _flush(partial)
         partial.replace(path)
     except OSError as error:
         if error.errno is not None and error.filename in (None, str(partial)):

@@ -1,7 +1,6 @@
 """`ldmtorch fit`: train a system into a run's folder."""
 
 import argparse
-import json
 import logging
 import os
 import signal
@@ -17,11 +16,11 @@ from typing import Any
 import torch
 
 from ldmtorch._config_files import read_config
-from ldmtorch._files import StrPath
+from ldmtorch._files import StrPath, write_text
 from ldmtorch.errors import InputError
 from ldmtorch.training._fit.claim import has_started
 from ldmtorch.training._fit.processes import job_name, job_restarted
-from ldmtorch.training._fit.settings import names_own_checkpoint, parse
+from ldmtorch.training._fit.settings import as_argument, names_own_checkpoint, parse
 from ldmtorch.training._fit.sitting import Sitting
 from ldmtorch.training._fit.start import adaptation_config, run_of_checkpoint
 from ldmtorch.training._fit.stopping import handling
@@ -56,7 +55,7 @@ def fit(
     """
     settings = {"data.root": corpus, **(overrides or {})}
     arguments = [
-        f"--{key}={os.fspath(value) if isinstance(value, str | os.PathLike) else json.dumps(value)}"
+        f"--{key}={os.fspath(value) if isinstance(value, str | os.PathLike) else as_argument(value)}"
         for key, value in settings.items()
     ]
     fit_arguments(
@@ -90,7 +89,7 @@ def fit_arguments(
     """
     root, arguments = Path(out), list(arguments)
     arguments += [] if init_from is None else [f"--init_from={os.fspath(init_from)}"]
-    arguments += [f"--freeze={json.dumps(list(freeze))}"] if freeze else []
+    arguments += [f"--freeze={as_argument(list(freeze))}"] if freeze else []
     given = _peek(arguments)
     if names_own_checkpoint(given.ckpt_path, root):
         if given.ckpt_path != "last" and not has_started(root):
@@ -122,7 +121,7 @@ def fit_arguments(
             return root / VOICE_FILE if finished else None
         if cli.trainer.fast_dev_run:  # type: ignore[attr-defined]
             config = Path(stack.enter_context(tempfile.TemporaryDirectory())) / CONFIG
-            config.write_text(json.dumps(cli.settings))
+            write_text(config, as_argument(cli.settings))
             _fit_in_new_process(root, f"--config={config}")
             return None
         if not sitting.prepare_folder():

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ldmtorch._files import write_bytes, write_text
 from ldmtorch.errors import InputWarning
+from ldmtorch.training._fit.schedules import step_plateaus, take_over
 from ldmtorch.training._run import BEST, HISTORY, LAST, SPARE_HISTORY
 
 
@@ -73,11 +74,12 @@ class Recorder(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.fit_loop.epoch_loop.max_steps = self._max_steps
         trainer.should_stop = self._ended
-        for config in trainer.lr_scheduler_configs:
-            # Lightning takes this step just after an epoch's checkpoint is saved.
-            score = self.rows[-1].get(config.monitor or "") if self.rows else None
-            if config.reduce_on_plateau and config.interval == "epoch" and score is not None:
-                pl_module.lr_scheduler_step(config.scheduler, score)
+        take_over(trainer)
+        self._step_plateaus(trainer)
+
+    def _step_plateaus(self, trainer: Trainer) -> None:
+        """This follows an epoch's checkpoint, so a resumed run starts with it."""
+        step_plateaus(trainer, self.rows, validated=bool(self._validation_names))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sequence = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
@@ -121,6 +123,7 @@ class Recorder(Checkpoint):
         self._ended = trainer.should_stop
         self.write(trainer)
         trainer.save_checkpoint(self.root / LAST, weights_only=False)
+        self._step_plateaus(trainer)
 
     def _progress(self, trainer: Trainer) -> dict[str, float]:
         before = self.rows[-1] if self.rows else {"seconds": 0.0, "cpu_seconds": 0.0}

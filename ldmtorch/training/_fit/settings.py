@@ -21,6 +21,7 @@ from ldmtorch.training._data import CorpusDataModule
 from ldmtorch.training._fit.checks import check_settings
 from ldmtorch.training._fit.processes import launched_layout
 from ldmtorch.training._fit.recorder import Recorder
+from ldmtorch.training._fit.schedules import build_schedule, configure_optimizers
 from ldmtorch.training._run import LAST, LOGS
 from ldmtorch.training._system import System
 
@@ -123,39 +124,30 @@ class FitCLI(LightningCLI):
             trial = [torch.nn.Parameter(torch.zeros(1, 1))]
             built = instantiate_class(trial, optimizer) if optimizer else torch.optim.AdamW(trial)
             if scheduler:
-                instantiate_class(built, scheduler)
+                build_schedule(built, scheduler, None)
         except (*_MISTAKES, KeyError) as error:
             raise InputError(f"optimizer or lr_scheduler: {one_line(error)}") from None
-        chosen = partial(_configure_optimizers, self.model, optimizer, scheduler)
+        chosen = partial(configure_optimizers, self.model, optimizer, scheduler)
         self.model.configure_optimizers = chosen  # type: ignore[method-assign]
-
-
-def _configure_optimizers(
-    system: System, optimizer: dict[str, Any] | None, scheduler: dict[str, Any] | None
-) -> Any:
-    if optimizer:
-        built = instantiate_class([p for p in system.parameters() if p.requires_grad], optimizer)
-    else:
-        built = type(system).configure_optimizers(system)
-        while isinstance(built, dict | list | tuple):
-            built = built["optimizer"] if isinstance(built, dict) else built[0]
-        for group in built.param_groups:  # Undo the first step of the system's own schedule.
-            group["lr"] = group.pop("initial_lr", group["lr"])
-    schedule = instantiate_class(built, scheduler) if scheduler else None
-    return LightningCLI.configure_optimizers(system, built, schedule)
 
 
 def parse(
     root: Path, configs: Sequence[Mapping[str, Any]], arguments: Sequence[str], precision: str, source: str
 ) -> FitCLI:
     """Apply `configs` in order, then `arguments`. A mistake is reported as one in `source`."""
-    loaded = [f"--config={json.dumps(config, default=str)}" for config in _with_whole_specs(configs)]
+    loaded = [f"--config={as_argument(config)}" for config in _with_whole_specs(configs)]
     try:
         return FitCLI(root, [*loaded, *arguments], precision)
     except InputError:
         raise
     except _MISTAKES as error:
         raise InputError(f"{source}: {one_line(error)}") from None
+
+
+def as_argument(value: Any) -> str:
+    """JSON that the parser's YAML reads back. It would take an escaped emoji for two characters."""
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return re.sub(r"[\x7f-\uffff]", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def one_line(error: BaseException) -> str:

@@ -17,6 +17,7 @@ from ldmtorch.training._adaptation import adapt_corpus
 from ldmtorch.training._fit import processes
 from ldmtorch.training._fit.checks import check_trainer
 from ldmtorch.training._fit.claim import check_unchanged, claim, has_started
+from ldmtorch.training._fit.divergence import check_learned
 from ldmtorch.training._fit.settings import FitCLI, one_line
 from ldmtorch.training._fit.start import open_initial_voice, read_checkpoint
 from ldmtorch.training._fit.stopping import Cause, Stopped, Stopper
@@ -91,9 +92,17 @@ class Sitting:
         if held.enter_context(claim(root, self.resume, self.overwrite)):
             Run(root).corpus(system.corpus.root)
             check_unchanged(root, self.cli.complete(read_config(root / CONFIG)), settings)
-            if Run._start(root, system.corpus).finished:
+            finished = Run._start(root, system.corpus).finished
+            damage = self._damage_to_voice() if finished else None
+            if finished and not damage:
                 return _Folder.FINISHED
-            read_checkpoint(root / LAST, system)
+            try:
+                read_checkpoint(root / LAST, system)
+            except InputError as error:
+                raise InputError(*filter(None, [damage]), *error.problems) from None
+            if damage:
+                warnings.warn(f"{damage}; rebuilding it from the checkpoint", InputWarning, stacklevel=1)
+                (root / VOICE_FILE).unlink()
         Run._start(root, system.corpus, job=processes.job_name())
         if self.initial is not None and not (root / INITIAL).is_file():
             self.initial.save(root / INITIAL)
@@ -103,6 +112,16 @@ class Sitting:
             checkpoint.get("callbacks", {}).get(self.recorder.state_key, {}).pop("ended", None)
             self.recorder.io.save_checkpoint(checkpoint, root / LAST)
         return _Folder.RESUMABLE if (root / LAST).is_file() else _Folder.NEW
+
+    def _damage_to_voice(self) -> str | None:
+        """Why the run's voice does not load. One from a later release is not damaged."""
+        try:
+            Voice.load(
+                self.root / VOICE_FILE, classes=list(dict.fromkeys(map(type, self.system.model.modules())))
+            )
+        except InputError as error:
+            return None if "upgrade ldmtorch" in str(error) else str(error)
+        return None
 
     def train(self, *, last_use: bool) -> bool:
         """Train, in every process. Return whether this is the first one, and the run has its voice."""
@@ -175,4 +194,6 @@ class Sitting:
         recorder.write(self.trainer)
         if self.trainer.precision == "64-true":
             system.float()
-        Voice.from_corpus(system.export(), system.corpus).save(self.root / VOICE_FILE)
+        voice = Voice.from_corpus(system.export(), system.corpus)
+        check_learned(voice, system.corpus, recorder.rows, self.root, system.automatic_optimization)
+        voice.save(self.root / VOICE_FILE)

@@ -1,0 +1,77 @@
+"""Telling a voice from the remains of a run that blew up without reaching NaN."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.models import Script
+from ldmtorch.speech import Corpus, mel_cepstral_distortion
+from ldmtorch.training._adaptation import some_utterances
+from ldmtorch.voice import Voice
+
+_UTTERANCES = 4
+# An untrained model says about the corpus's mean frame. These multiples of that frame's error are far worse.
+_MOST_DISTORTION, _MOST_SOURCE_ERROR = 2, 10
+
+
+class _Errors(NamedTuple):
+    """On a few training utterances."""
+
+    distortion: float  # dB
+    of_mean_frame: float
+    source: float  # the largest RMS error among c0, log F0 and aperiodicity, in standard deviations
+
+
+@torch.no_grad()
+def _measure(voice: Voice, corpus: Corpus) -> _Errors:
+    pairs = []
+    for utterance in islice(some_utterances(corpus, _UTTERANCES), _UTTERANCES):
+        prediction = voice.model.predict(Script.of(utterance), voice.model.natural_durations(utterance))
+        if not all(stream.mean.isfinite().all() for stream in prediction.streams):
+            return _Errors(np.inf, 0.0, np.inf)
+        both = (utterance.features, voice.mean_features(prediction))
+        pairs.append([features.to_matrix()[:, :-1].astype(np.float64) for features in both])
+    natural, generated = map(np.concatenate, zip(*pairs, strict=True))
+    size, statistics = voice.settings.num_mcep, corpus.statistics
+    mean_frame = np.broadcast_to(statistics.feature_mean, natural.shape)
+    ours, plain = (mel_cepstral_distortion(natural[:, :size], y[:, :size]) for y in (generated, mean_frame))
+    # A feature that hardly varies has no spread to measure by.
+    errors = np.sqrt(np.mean((generated - natural) ** 2, axis=0)) / statistics.feature_std.clip(min=0.1)
+    return _Errors(ours, plain, max(errors[0], *errors[size:]))
+
+
+def check_learned(
+    voice: Voice, corpus: Corpus, history: Sequence[Mapping[str, float]], root: Path, by_gradient: bool
+) -> None:
+    """Refuse a voice that is far worse than the corpus's mean frame, and warn if the last weights are."""
+    errors = None
+    with suppress(Exception):  # A user's model can fail in any way. Saving keeps its weights, and says so.
+        errors = _measure(voice, corpus)
+    if errors is None:
+        return
+    advice = "lower the learning rate" if by_gradient else "check the system's settings"
+    limit = _MOST_DISTORTION * max(errors.of_mean_frame, 1)
+    if not errors.distortion <= limit:
+        fault = f"its MCD is {errors.distortion:.3g} dB"
+        fault += f", and the corpus's mean frame scores {errors.of_mean_frame:.3g}" * bool(
+            errors.of_mean_frame
+        )
+    elif not errors.source <= _MOST_SOURCE_ERROR:
+        fault = f"its level, F0 or aperiodicity is {errors.source:.3g} standard deviations out"
+    else:
+        scores = [row["validation_mcd"] for row in history if "validation_mcd" in row]
+        if scores and min(scores) <= limit and not scores[-1] <= max(limit, _MOST_DISTORTION * min(scores)):
+            message = (
+                f"{root}: training diverged, to a validation MCD of {scores[-1]:.3g} dB, so the voice comes "
+                f"from an earlier epoch; {advice}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
+        return
+    raise InputError(f"{root}: training diverged: {fault}; {advice}, and train again with --overwrite")
