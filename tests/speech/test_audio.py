@@ -107,17 +107,64 @@ def test_a_wrong_length_in_the_header_loses_nothing(read, kind, mark, offset, fo
     np.testing.assert_array_equal(read(data), read(encoded(kind)))
 
 
-@pytest.mark.parametrize(
-    ("kind", "tail"),
-    [
-        ("WAV", b"LIST\x0c\0\0\0INFOISFT\0\0\0\0"),
-        ("WAV", bytes(100)),
-        *((kind, b"TAG" + b"a title".ljust(125)) for kind in ("WAV", "FLAC", "MP3", "OGG")),
-    ],
-    ids=lambda _: "",
-)
-def test_tags_after_the_sound_are_not_sound(read, kind, tail):
-    np.testing.assert_array_equal(read(encoded(kind) + tail), read(encoded(kind)))
+ID3V1 = b"TAG" + b"a title".ljust(125)
+ID3V2 = b"ID3\4\0\0\0\0\x10\0" + b"APIC\xff\xf8".ljust(2048, b"\x55")
+APE = b"item" * 50 + b"APETAGEX" + struct.pack("<4I", 2000, 232, 1, 0) + bytes(8)
+WRAPPINGS = [
+    *((b"", tail) for tail in (ID3V1, ID3V2, APE + ID3V1, bytes(7), bytes(99_999), ID3V2 + bytes(300))),
+    (ID3V2, b""),
+    (ID3V2 + bytes(50), ID3V1),
+]
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_tags_and_padding_are_not_sound_and_hide_no_cut(read, kind):
+    data = encoded(kind)
+    clean = read(data)
+    for head, tail in WRAPPINGS:
+        np.testing.assert_array_equal(read(head + data + tail), clean)
+        if any(head + tail):
+            with pytest.raises(InputError, match="truncated"):
+                read(head + data[:-60] + tail)
+
+
+def test_a_chunk_after_the_sound_is_not_sound(read):
+    tail = b"LIST\x0c\0\0\0INFOISFT\0\0\0\0"
+    np.testing.assert_array_equal(read(encoded("WAV") + tail), read(encoded("WAV")))
+
+
+def test_a_padded_flac_is_whole_with_no_stated_length_and_not_when_damaged(read):
+    data = encoded("FLAC")
+    unstated = data[:22] + bytes(4) + data[26:]
+    for tail in (bytes(512), ID3V1):
+        np.testing.assert_array_equal(read(unstated + tail), read(data))
+    for whole in (data, unstated):
+        with pytest.raises(InputError, match="truncated"):
+            read(whole[:5000] + bytes(40) + whole[5040:] + bytes(512))
+    with pytest.raises(InputError, match="truncated"):
+        read(data[:50_000].ljust(len(data), b"\0"))
+    with pytest.raises(InputError, match="joined end to end"):
+        read(data * 2)
+
+
+@pytest.mark.parametrize("gains", [(1, -1), (0.8, -1), (1, 1, -1, -1), (1, 0, -0.5)], ids=str)
+def test_a_channel_wired_in_reverse_does_not_cancel_the_speech(read, gains):
+    hiss = np.random.default_rng(0).normal(0, 1e-4, (len(vowel()), len(gains)))
+    wave = read(encode_audio(np.outer(vowel(), gains) + hiss, 16000, "FLAC"))
+    np.testing.assert_allclose(wave, np.abs(gains).mean() * vowel(), atol=5e-4)
+
+
+def test_libsndfile_never_gets_a_descriptor_that_it_could_close(read, monkeypatch):
+    sources, open_file = [], soundfile.SoundFile._open
+    monkeypatch.setattr(
+        soundfile.SoundFile,
+        "_open",
+        lambda self, file, *more: sources.append(file) or open_file(self, file, *more),
+    )
+    read(encoded("WAV"))
+    with pytest.raises(InputError, match="not audio"):
+        read(b"no such page" * 30)
+    assert len(sources) >= 2 and not any(isinstance(source, int) for source in sources)
 
 
 def test_an_mp3_with_no_length_header_is_read_whole(read):

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from mmap import mmap
 from typing import NamedTuple
 
+from ldmtorch.speech._decoding.tags import is_padding
+
 # A writer that cannot seek back leaves a huge length in place of the true one.
 _PLACEHOLDER = 0x7F000000
 _CHUNK_NAME = re.compile(rb"[A-Za-z0-9_][ -~]{3}")
@@ -46,6 +48,8 @@ _LAYOUTS = {
     b"caff": _Layout(8, b"data", ">Q", alignment=1),
 }
 
+SIGNATURES = (*_LAYOUTS, b".snd", b"dns.", b"NIST", b"fLaC", b"OggS")
+
 
 class _Chunk(NamedTuple):
     name: bytes
@@ -67,7 +71,7 @@ def _chunks(data: mmap, layout: _Layout, position: int) -> Iterator[_Chunk]:
 def _sound_ends_at(data: mmap, layout: _Layout, end: int) -> bool:
     """Whether what follows `end` is another chunk, a tag or padding, and so not more sound."""
     rest = len(data) - end
-    if rest <= _SLACK_BYTES or (rest <= 2**16 and not any(data[end:])):
+    if rest <= _SLACK_BYTES or is_padding(data, end):
         return True
     for position in {end, end + -end % layout.alignment}:  # not every writer pads
         chunk = next(_chunks(data, layout, position), None)
@@ -83,10 +87,10 @@ def _require(data: mmap, end: int) -> None:
         raise Truncated(f"{end - len(data)} bytes of audio are missing")
 
 
-def _mend_chunks(data: mmap, layout: _Layout) -> bool:
+def _mend_chunks(data: mmap, layout: _Layout) -> int:
     sound = next((chunk for chunk in _chunks(data, layout, layout.first) if chunk.name == layout.sound), None)
     if sound is None:
-        return False
+        return len(data)
     size_at, size_format = sound.start - layout.header_bytes + layout.name_bytes, layout.size_format
     size = sound.size
     if data[12:16] == b"ds64" and len(data) >= 36:
@@ -95,51 +99,49 @@ def _mend_chunks(data: mmap, layout: _Layout) -> bool:
     if size < _PLACEHOLDER or sound.start + size <= len(data):
         _require(data, sound.start + size)
         if _sound_ends_at(data, layout, sound.start + size):
-            return False
+            return sound.start + size
     size = len(data) - sound.start + layout.header_bytes * layout.size_includes_header
     struct.pack_into(size_format, data, size_at, min(size, 2**32 - 1))
-    return True
+    return len(data)
 
 
-def _mend_au(data: mmap) -> bool:
+def _end_of_bare_sound(data: mmap, start: int, size: int) -> int:
+    """The end of a sound that is stated to have `size` bytes, and that nothing but padding may follow."""
+    if not 0 < size < _PLACEHOLDER:
+        return len(data)
+    _require(data, start + size)
+    return start + size if is_padding(data, start + size) else len(data)
+
+
+def _mend_au(data: mmap) -> int:
     start, size = struct.unpack_from(">II" if data[:4] == b".snd" else "<II", data, 4)
-    if size < _PLACEHOLDER:
-        _require(data, start + size)
     data[8:12] = b"\xff" * 4  # "to the end of the file"
-    return True
+    return _end_of_bare_sound(data, start, size)
 
 
-def _check_sphere(data: mmap) -> None:
+def _check_sphere(data: mmap) -> int:
     """libsndfile takes the length of a NIST SPHERE file from its size."""
     numbers = dict(re.findall(rb"^(\w+) -(?:i|s\d) (\d{1,18})$", data[:1024], re.MULTILINE))
-    if b"shorten" not in data[:1024] and (header := data[8:16].strip()).isdigit():
-        samples = int(numbers.get(b"sample_count", 0)) * int(numbers.get(b"channel_count", 1))
-        _require(data, int(header) + samples * int(numbers.get(b"sample_n_bytes", 1)))
+    if b"shorten" in data[:1024] or not (header := data[8:16].strip()).isdigit():
+        return len(data)
+    samples = int(numbers.get(b"sample_count", 0)) * int(numbers.get(b"channel_count", 1))
+    return _end_of_bare_sound(data, int(header), samples * int(numbers.get(b"sample_n_bytes", 1)))
 
 
-def mend_length(data: mmap) -> bool:
-    """Make the header of an uncompressed file cover all its sound. Returns whether `data` was changed."""
+def mend_length(data: mmap) -> int:
+    """Make the header of an uncompressed file cover all its sound. Returns where the file should end."""
     if layout := _LAYOUTS.get(data[:4]):
-        return _mend_chunks(data, layout)
+        end = _mend_chunks(data, layout)
+        return end if is_padding(data, end) else len(data)
     if data[:4] in (b".snd", b"dns.") and len(data) >= 12:
         return _mend_au(data)
-    if data[:7] == b"NIST_1A":
-        _check_sphere(data)
-    return False
+    return _check_sphere(data) if data[:7] == b"NIST_1A" else len(data)
 
 
-def after_id3(data: mmap, position: int = 0) -> int:
-    """The position after any ID3v2 tags that start at `position`."""
-    while len(header := data[position : position + 10]) == 10 and header.startswith(b"ID3"):
-        size = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(reversed(header[6:])))
-        position += 10 + size + (10 if header[5] & 0x10 else 0)
-    return position
-
-
-def forget_flac_length(data: mmap, start: int) -> tuple[int, int]:
-    """Mark the length of the FLAC stream at `start` as unknown. Returns the samples and rate it stated."""
-    packed = int.from_bytes(data[start + 18 : start + 26], "big")
-    data[start + 18 : start + 26] = (packed >> 36 << 36).to_bytes(8, "big")
+def set_flac_length(data: mmap, samples: int) -> tuple[int, int]:
+    """Give a FLAC stream this length, or with 0 an unknown one. Returns the samples and rate it stated."""
+    packed = int.from_bytes(data[18:26], "big")
+    data[18:26] = (packed >> 36 << 36 | samples).to_bytes(8, "big")
     return packed % 2**36, packed >> 44
 
 

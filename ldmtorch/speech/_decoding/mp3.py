@@ -8,7 +8,8 @@ import struct
 from mmap import mmap
 from typing import NamedTuple
 
-from ldmtorch.speech._decoding.containers import Truncated, after_id3
+from ldmtorch.speech._decoding.containers import Truncated
+from ldmtorch.speech._decoding.tags import after_id3
 
 _RATES = (44_100, 48_000, 32_000)
 _MPEG1_KBPS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320)

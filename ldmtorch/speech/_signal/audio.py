@@ -94,8 +94,9 @@ def fit_samples(wave: np.ndarray, length: int) -> np.ndarray:
 def read_audio(path: StrPath, sample_rate: int | None = None) -> tuple[np.ndarray, int]:
     """Read a recording as float64 mono samples in [-1, 1], and their rate.
 
-    Channels are averaged. With `sample_rate`, the audio is resampled to it. The file is read to its end,
-    whatever length its header states, and one that is cut short raises `InputError`.
+    Channels are averaged, once any that was wired in reverse has been put right. With `sample_rate`, the
+    audio is resampled to it. The file is read to its end, whatever length its header states, and one that is
+    cut short raises `InputError`.
     """
     if sample_rate is not None and not MIN_FILE_RATE <= sample_rate <= MAX_FILE_RATE:
         raise ValueError(f"sample_rate must be from {MIN_FILE_RATE} to {MAX_FILE_RATE}, got {sample_rate}")
