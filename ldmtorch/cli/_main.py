@@ -1,10 +1,12 @@
 """Runs a command, and turns what goes wrong into one line for each problem."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from ldmtorch._extras import missing_extra
 from ldmtorch.cli._parser import build_parser
 from ldmtorch.errors import InputError, InputWarning
 
@@ -34,6 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(*error.problems)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except ModuleNotFoundError as error:  # after an install of the layers alone
+        importer = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1].f_globals["__name__"]
+        if not (importer.startswith("ldmtorch.") and error.name):
+            raise
+        return _fail(*missing_extra(f"{command} needs", error.name.partition(".")[0], None).problems)
     except KeyboardInterrupt as interruption:
         _fail(str(interruption) or "interrupted")
         return 130

@@ -96,8 +96,8 @@ def test_what_cannot_be_exported_or_spoken_gets_one_line(stored, label_file, tmp
     assert "is not an exported voice" in refusal("export", STORED / "neural", "--out", mine)
     assert "method" in refusal(*speak, "--method", "sample")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    assert "pip install 'ldmtorch[onnx]'" in refusal(*speak)
-    assert "pip install 'ldmtorch[onnx]'" in refusal("export", STORED / "neural", "--out", stored)
+    assert "pip install '.[onnx]'" in refusal(*speak)
+    assert "pip install '.[onnx]'" in refusal("export", STORED / "neural", "--out", stored)
 
 
 def test_the_graph_sees_the_inputs_that_training_does():

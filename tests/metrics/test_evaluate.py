@@ -152,5 +152,5 @@ def test_the_predicted_score_prefers_clean_speech_and_says_what_it_is(tmp_path, 
 def test_a_missing_predictor_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distillmos", None)
     write_audio(tmp_path / "a.wav", vowel(), 16000)
-    with pytest.raises(InputError, match=r"pip install 'ldmtorch\[mos\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[mos\]'"):
         evaluate(None, tmp_path, predict_mos=True)

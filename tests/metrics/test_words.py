@@ -61,7 +61,7 @@ def test_word_error_rate_needs_no_reference(tmp_path):
 
 def test_a_missing_recogniser_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
-    with pytest.raises(InputError, match=r"pip install 'ldmtorch\[asr\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[asr\]'"):
         load_recognizer("any")
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
 
 PREDICTOR = "Distill-MOS"
@@ -21,7 +22,7 @@ def load_predictor() -> Callable[[np.ndarray], float | None]:
     try:
         from distillmos import ConvTransformerSQAModel
     except ModuleNotFoundError:
-        raise InputError(f"a predicted score needs {PREDICTOR}: pip install 'ldmtorch[mos]'") from None
+        raise missing_extra("a predicted score needs", "distillmos", "mos") from None
     except (ImportError, OSError, RuntimeError):
         raise InputError(
             f"{PREDICTOR} needs torchaudio, which does not load beside this torch ({torch.__version__}); "

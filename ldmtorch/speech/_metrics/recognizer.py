@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
 
 RECOGNIZER = "openai/whisper-small"
@@ -62,7 +63,7 @@ def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
     try:
         import transformers
     except ImportError:
-        raise InputError("word errors need a speech recogniser: pip install 'ldmtorch[asr]'") from None
+        raise missing_extra("word errors need", "transformers", "asr") from None
 
     @contextmanager
     def in_one_line(action: str, downloads: bool) -> Iterator[None]:

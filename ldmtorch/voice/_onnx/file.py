@@ -5,7 +5,7 @@ import zlib
 from importlib import import_module
 from types import ModuleType
 
-from ldmtorch.errors import InputError
+from ldmtorch._extras import missing_extra
 
 FORMAT_VERSION = 1
 SUFFIX = ".onnx"
@@ -22,7 +22,7 @@ def import_extra(name: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError:
-        raise InputError(f"an exported voice needs {name}: pip install 'ldmtorch[onnx]'") from None
+        raise missing_extra("an exported voice needs", name, "onnx") from None
 
 
 def _field(tag: bytes, value: bytes) -> bytes:
