@@ -29,10 +29,10 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
 
     def forward(ctx: Any, keys: Any, *inputs: Any) -> Any:
         result = below_autograd(op, keys, *inputs)
-        kept = result[1:] if operator.keeps else ()
+        kept = result[-1:] if operator.is_selective else result[1:] if operator.keeps else ()
         if operator.kept_gradient is None:
             ctx.mark_non_differentiable(*kept)
-        ctx.set_materialize_grads(not operator.keeps)
+        ctx.set_materialize_grads(not kept)
         ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs), *kept)
         ctx.constants = [None if isinstance(value, Tensor) else value for value in inputs]
         return tuple(result) if returns_many else result
@@ -44,7 +44,12 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
         is_simple = not (torch.is_grad_enabled() or is_transformed() or any(map(is_batched_gradient, grads)))
         if operator.gradient is None or not is_simple:
             return None, *_through_plain(operator, grads, inputs, ctx.needs_input_grad[1:])
-        if operator.keeps:
+        found: Sequence[Tensor | None]
+        if operator.is_selective:
+            needed = list(ctx.needs_input_grad[1:])
+            given = zip(operator.gradient(*grads[:-1], *inputs, saved[count], needed), needed, strict=False)
+            found = [gradient if need else None for gradient, need in given]
+        elif operator.keeps:
             found = _with_kept(operator, grads, inputs, saved[count:])
         else:
             found = operator.gradient(list(grads) if returns_many else grads[0], *inputs)

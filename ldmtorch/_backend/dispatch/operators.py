@@ -87,6 +87,7 @@ def set_gradient(
     keeps: bool = False,
     kept_gradient: Callable[..., list[Tensor]] | None = None,
     plain_waits: bool = False,
+    is_selective: bool = False,
 ) -> None:
     """Make `op` differentiable, and give it its plain-torch form.
 
@@ -100,10 +101,13 @@ def set_gradient(
         kept_gradient: makes those further tensors differentiable. `kept_gradient(*their_grads, *inputs)`
             is added to what `gradient` gives.
         plain_waits: `plain` reads a value on the host. It then saves a GPU no wait, and is not chosen there.
+        is_selective: the op returns several results and then one tensor that it keeps, and does only the work
+            that is asked for. `gradient(*grads, *inputs, kept, needed)` gets None for each result that nothing
+            used, and a flag for each input that wants a gradient. What it returns for the others is ignored.
     """
     operator = OPERATORS[op.name().removeprefix("ldmtorch::")]
     operator.plain, operator.gradient = plain, gradient
     operator.keeps, operator.kept_gradient = keeps, kept_gradient
-    operator.plain_waits = plain_waits
+    operator.plain_waits, operator.is_selective = plain_waits, is_selective
     _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
     _library.impl(operator.name, operator.decompose, "FuncTorchDynamicLayerFrontMode")  # all of torch.func

@@ -19,6 +19,7 @@ class Operator:
     keeps: bool = False
     kept_gradient: Any = None
     plain_waits: bool = False
+    is_selective: bool = False
 
     def decompose(self, *arguments: Any) -> Any:
         """`plain`, with as many outputs as the operator has."""

@@ -13,13 +13,14 @@ from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.np.arrayobj import populate_array
 
 __all__ = [
     "NO_REFERENCE_COUNTS",
     "NO_WRAPPERS",
     "AbstractTemplate",
+    "AttributeTemplate",
     "array_view",
     "cache_on_disk",
     "cgutils",
