@@ -12,6 +12,12 @@ def _recordings(parser: argparse.ArgumentParser, *, need_audio: bool) -> None:
         "--labels", metavar="DIR", help="HTS or Festival labels, TextGrids, or a master label file"
     )
     said.add_argument("--text", metavar="FILE", help="a table of transcripts, or a folder of .txt or .lab")
+    parser.add_argument(
+        "--language", metavar="CODE", help="of the text: espeak-ng's code, or letters (default: English)"
+    )
+    parser.add_argument(
+        "--lexicon", metavar="FILE", help="a word and its phones on each line, to override it"
+    )
     parser.add_argument("--file-list", metavar="FILE", help="use only the utterances named in this file")
     parser.add_argument("--fixed-pauses", action="store_true", help="when aligning, keep the labels' pauses")
     parser.add_argument("--skip-invalid", action="store_true", help="leave out bad files instead of stopping")

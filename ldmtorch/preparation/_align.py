@@ -41,6 +41,8 @@ def align(
     file_list: StrPath | None = None,
     skip_invalid: bool = False,
     jobs: int | None = None,
+    language: str | None = None,
+    lexicon: StrPath | None = None,
 ) -> AlignmentResult:
     """Find the time of every phone, with HMMs that are trained on these recordings from a flat start.
 
@@ -51,11 +53,11 @@ def align(
         audio: a folder of recordings of one speaker.
         out: the folder to write.
         labels: label files, or labels by name. Any times in them are ignored.
-        text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
+        text: instead of labels, transcripts: what `read_transcripts` reads, or texts by name.
         textgrid: write `NAME.TextGrid` instead.
         states: write a line for each of a phone's five sub-phones.
         fixed_pauses: keep the pauses of the labels, instead of finding them in the audio.
-        file_list, skip_invalid, jobs: as for `prepare`.
+        file_list, skip_invalid, jobs, language, lexicon: as for `prepare`.
     """
     out = Path(out)
     _check_destination(out, labels)
@@ -73,6 +75,8 @@ def align(
         skip_invalid=skip_invalid,
         jobs=jobs,
         text=text,
+        language=language,
+        lexicon=lexicon,
         times=False,
         align=lambda draft: {name: draft[name].labels for name in draft},
     )

@@ -2,12 +2,12 @@
 
 Festival's labels, in the radio and the unilex spellings, name a phone's two neighbours on each side and
 then describe its syllable, word and phrase in sections A to J. A pause changes the neighbours only: the
-phrases stay as the text has them.
+phrases stay as the text has them. So it is in IPA labels, where a silence is described as its neighbour is.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ldmtorch.speech import Labels
 
 _HEAD = re.compile(r"(.+?)([~^])([^-]+)-([^+]+)\+([^=]+)=(.+?)([@:])(\d+|x+)_(\d+|x+)")
 _SECTION = re.compile(r"(/[A-J][:/])")
+_IPA_SECTIONS = re.compile(r"/P:(\d+)_\w+/S:\w+/L:\w+/N:\w+/W:.+")
 _VALUE = re.compile(r"[A-Za-z0-9]+")
 
 
@@ -29,18 +30,28 @@ class _Context:
 
     @classmethod
     def parse(cls, label: str) -> "_Context | None":
+        if ipa := _IPA_SECTIONS.search(label):
+            return _IpaContext.of(label[: ipa.start()], {"P": ipa[0]})
         head, *rest = _SECTION.split(label)
         sections = {start[1]: start + body for start, body in zip(rest[::2], rest[1::2], strict=True)}
-        match = _HEAD.fullmatch(head)
-        if match is None or "".join(sections) != "ABCDEFGHIJ":
+        if "".join(sections) != "ABCDEFGHIJ" or (context := cls.of(head, sections)) is None:
             return None
-        context = cls(match.group(1, 3, 4, 5, 6), (match[2], match[7]), (match[8], match[9]), sections)
         fewest = {"B": 16, "E": 8, "H": 5, "J": 3}
         return context if all(len(context.values(key)) >= count for key, count in fewest.items()) else None
+
+    @classmethod
+    def of(cls, head: str, sections: dict[str, str]) -> "_Context | None":
+        if (match := _HEAD.fullmatch(head)) is None:
+            return None
+        return cls(match.group(1, 3, 4, 5, 6), (match[2], match[7]), (match[8], match[9]), sections)
 
     @property
     def nothing(self) -> str:
         return "xx" if self.marks[0] == "~" else "x"
+
+    @property
+    def starts_word(self) -> bool:
+        return self.position[0] == "1" and self.values("B")[3] == "1"
 
     def values(self, letter: str) -> list[str]:
         return _VALUE.findall(self.sections[letter][3:])
@@ -57,9 +68,23 @@ class _Context:
         return head + "_".join(self.position) + "".join(self.sections.values())
 
 
+class _IpaContext(_Context):
+    """A label that a `language` gave. Its sections are one string, with the place in the word first."""
+
+    @property
+    def nothing(self) -> str:
+        return "sil"
+
+    @property
+    def starts_word(self) -> bool:
+        return self.values("P")[0] == "1"
+
+
 def _pause_between(before: _Context | None, after: _Context | None, like: _Context, name: str) -> _Context:
     """The label that Festival gives a pause. It describes the syllable, word and phrase on each side."""
     x = like.nothing
+    if isinstance(like, _IpaContext):
+        return replace(like, phones=(x, x, name, x, x))
     values = {"B": [x] * 16, "E": [x] * 8, "H": [x, x, "1", like.values("J")[2], "0"], "J": like.values("J")}
     for source, count, earlier, later in (("B", 3, "A", "C"), ("E", 2, "D", "F"), ("H", 2, "G", "I")):
         for letter, neighbour in ((earlier, before), (later, after)):
@@ -113,10 +138,7 @@ class PausePlan:
         self.phones.append(phone)
 
     def _starts_word(self, line: int) -> bool:
-        if not self._contexts:
-            return False
-        context = self._contexts[line]
-        return context.position[0] == "1" and context.values("B")[3] == "1"
+        return bool(self._contexts) and self._contexts[line].starts_word
 
     def contexts(self, kept: Sequence[bool], pause: str = "pau") -> tuple[str, ...]:
         """The labels when only the `kept` units are spoken; a new silence is called `pause`."""

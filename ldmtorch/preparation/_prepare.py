@@ -30,6 +30,8 @@ def prepare(
     jobs: int | None = None,
     speakers: bool = False,
     streams: Mapping[str, StrPath] | None = None,
+    language: str | None = None,
+    lexicon: StrPath | None = None,
 ) -> Corpus:
     """Make a corpus in the folder `out`, finding whatever times the labels lack.
 
@@ -39,7 +41,7 @@ def prepare(
 
     Args:
         labels: a folder of label files, a master label file, or labels by name.
-        text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
+        text: instead of labels, transcripts: what `read_transcripts` reads, or texts by name.
         subphones: where the labels have none: `hmm`, or `equal` for equal fifths.
         fixed_pauses: when aligning, keep the pauses of the labels instead of finding them in the audio.
 
@@ -71,6 +73,8 @@ def prepare(
         text=text,
         speakers=speakers,
         streams=streams,
+        language=language,
+        lexicon=lexicon,
         split_phones=hmm_subphones if subphones == "hmm" else None,
         align=align,
         method=f"{subphones} sub-phones, {'fixed' if fixed_pauses else 'found'} pauses",

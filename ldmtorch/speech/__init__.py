@@ -18,6 +18,7 @@ from ldmtorch.speech._signal.stream import vocode_stream
 from ldmtorch.speech._signal.vocoder import analyze, vocode
 from ldmtorch.speech._text.festival import Festival, text_to_labels
 from ldmtorch.speech._text.front_end import FrontEnd
+from ldmtorch.speech._text.ipa.language import Language
 from ldmtorch.speech._transcripts.prompts import read_prompts
 from ldmtorch.speech._transcripts.transcripts import read_transcripts
 
@@ -49,6 +50,7 @@ __all__ = [
     "Festival",
     "FrontEnd",
     "Labels",
+    "Language",
     "OverSmoothing",
     "QuestionSet",
     "Stream",

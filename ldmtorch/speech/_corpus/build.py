@@ -28,7 +28,7 @@ from ldmtorch.speech._questions.spelling import check_spelling, spellings_of
 from ldmtorch.speech._signal.audio import AUDIO_SUFFIXES, resampler
 from ldmtorch.speech._signal.features import VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
-from ldmtorch.speech._text.festival import Festival
+from ldmtorch.speech._text.labeller import Labeller
 
 NUM_STATES = 5
 _SPELLING_UTTERANCES = 200
@@ -56,6 +56,8 @@ def build_corpus(
     times: bool = True,
     speakers: bool = False,
     streams: Mapping[str, StrPath] | None = None,
+    language: str | None = None,
+    lexicon: StrPath | None = None,
 ) -> Corpus:
     """Analyse recordings, answer questions about their labels, and store both in the folder `out`.
 
@@ -82,13 +84,16 @@ def build_corpus(
             returns timed labels by name. It may change the phones, and leave utterances out.
         method: a name for what `split_phones` and `align` do. With it, a corpus that was finished from the
             same inputs by the same method is left as it is; without it, they run again.
-        text: instead of labels, English transcripts: what `read_transcripts` reads, or texts by name.
+        text: instead of labels, transcripts: what `read_transcripts` reads, or texts by name.
             They give untimed labels, so they need `align`.
         times: if False, the labels' times are ignored, whatever they are. That needs `align` too.
         speakers: keep speakers or styles apart, by the table's `speaker` or `style` column or else by
             subfolder. `align` and `split_phones` see their mel-cepstra moved to one mean and spread.
         streams: features of your own: by name, a folder of `.npy` or HTK files, with NaN for lost values.
             The frame rate of `.npy` files is found from their lengths, unless the key is `NAME@RATE`.
+        language: that of the text: a code of espeak-ng's, or `letters` to take each letter as a phone.
+            By default English, through Festival if it is installed and otherwise through espeak-ng.
+        lexicon: a file with a word and its phones on each line, which overrides the language word by word.
     """
     root, problems = Path(out), list[str]()
     if (labels is None) == (text is None):
@@ -112,11 +117,11 @@ def build_corpus(
     invalid: list[str] = []
     recordings = {} if audio is None else find_files(audio, AUDIO_SUFFIXES, "audio", invalid)
     raw, folders = None if donor else features, find_streams(streams or {}, invalid)
-    with Festival() as festival:
+    with Labeller(language, lexicon, given) as labeller:
         if labels is not None:
             said = labels_said(labels, invalid)
         else:
-            said = text_said({} if text is None else text, recordings, festival, given, invalid)
+            said = text_said({} if text is None else text, recordings, labeller, invalid)
         if speakers and text is not None:
             said = said._replace(entries=for_every_folder(said.entries, routes_of(recordings)))
         extracted = find_feature_files(raw, invalid) if raw else {}
@@ -137,6 +142,9 @@ def build_corpus(
     InputWarning.warn_each(f"{problem} (left out)" for problem in invalid)
     if text is not None:
         warn_of_short_texts(usable.values())
+    elif times or labeller.language:
+        first = next(iter(usable.values()))
+        labeller.check_given(first.read_labels(), first.label_place)
 
     names = {speaker: [each.name for each in own] for speaker, own in _by_speaker(usable.values()).items()}
     splits = split_speakers(names, validation, test, lists)
@@ -171,7 +179,11 @@ def build_corpus(
         return corpus
 
     resampled = any(source.rate not in (0, settings.sample_rate) for source in usable.values())
-    notes = {"resampler": resampler() if resampled else None, "text_column": said.column or None}
+    notes = {
+        "resampler": resampler() if resampled else None,
+        "text_column": said.column or None,
+        "language": labeller.language and labeller.language.to_dict(),
+    }
     inputs = writer.digest_inputs(usable.values(), splits, layout, given, method)
     if (method is not None or not (split_phones or align)) and writer.is_finished(
         root, inputs, usable, layout

@@ -26,6 +26,7 @@ from ldmtorch.speech._questions.questions import QuestionSet
 from ldmtorch.speech._signal.audio import fit_samples, read_audio
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Features, Stream, VocoderSettings
 from ldmtorch.speech._signal.vocoder import vocode
+from ldmtorch.speech._text.ipa.language import Language
 
 FORMAT_VERSION = 2
 KIND = "ldmtorch corpus"
@@ -164,6 +165,7 @@ class Corpus:
         subphones: where their durations came from: `labels`, `hmm` or `equal`.
         resampler: `torchaudio` or `soxr`, if it is known that recordings were resampled; else None.
         text_column: the column of a table that its transcripts were taken from, or None.
+        language: the front end that its voices read text with; None for Festival.
         fingerprint: a hash of the contents, the settings and the split.
         statistics: those of the training split.
         speakers: their names, sorted; empty unless it was prepared with `speakers`.
@@ -172,6 +174,7 @@ class Corpus:
     speakers: tuple[str, ...] = ()
     resampler: str | None = None
     text_column: str | None = None
+    language: Language | None = None
     _streams: Mapping[str, Stream] = {}
     _speaker_of: Mapping[str, str] = {}
 
@@ -202,6 +205,7 @@ class Corpus:
         self.num_states: int = header["num_states"]
         self.subphones: str = header["subphones"]
         self.resampler, self.text_column = header.get("resampler"), header.get("text_column")
+        self.language = Language.from_dict(header["language"]) if header.get("language") else None
         self.fingerprint: str = header["fingerprint"]
         self.statistics = _statistics(header["statistics"])
         self._streams = {name: Stream(**values) for name, values in header.get("streams", {}).items()}
@@ -313,6 +317,10 @@ class Corpus:
         ]
         if self.text_column:
             lines.append(f"the transcripts were taken from {self.text_column}")
+        if language := self.language:
+            source = f", read by {language.phonemizer}" if language.phonemizer else ""
+            lexicon = f", with a lexicon of {len(language.lexicon):,} words" if language.lexicon else ""
+            lines.append(f"language {language.code}{source}{lexicon}")
         for speaker in self.speakers[:_SPEAKERS_SHOWN]:
             part = self.for_speaker(speaker)
             lines.append(f"speaker {speaker}: {part._sizes()}" + f", {part._f0_range()}" * heard)

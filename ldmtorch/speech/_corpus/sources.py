@@ -13,9 +13,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.files import Labelled, Reader, find_labels
 from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._labels.names import Listed
-from ldmtorch.speech._questions.questions import QuestionSet
-from ldmtorch.speech._text.festival import Festival
-from ldmtorch.speech._text.spellings import asks_hts_spelling, in_hts_spelling
+from ldmtorch.speech._text.labeller import Labeller
 from ldmtorch.speech._transcripts.transcripts import Transcript, find_transcripts
 
 _Entry = TypeVar("_Entry", Labelled, Listed)
@@ -81,14 +79,12 @@ def labels_said(labels: StrPath | Mapping[str, Labels], problems: list[str]) -> 
 def text_said(
     text: StrPath | Mapping[str, str],
     recordings: Mapping[str, Path],
-    festival: Festival,
-    questions: QuestionSet | None,
+    labeller: Labeller,
     problems: list[str],
 ) -> Said:
     """Labels that are made when first asked for, so that their problems come with those of the audio."""
     transcripts = find_transcripts(text, routes_of(recordings).values(), problems)
-    festival.start()
-    respell = questions is not None and asks_hts_spelling(questions)
+    labeller.start({each.place: each.text for each in transcripts.entries.values() if not each.problem})
     made: dict[str, Labels] = {}
 
     def read(name: str, transcript: Transcript, *, times: bool = True) -> Labels:
@@ -96,10 +92,9 @@ def text_said(
             raise InputError(f"{transcript.place}: {transcript.problem}")
         if name not in made:
             try:
-                labels = festival.labels(transcript.text)
+                made[name] = labeller.labels(transcript.text)
             except InputError as error:
                 raise InputError(f"{transcript.place}: {error}") from None
-            made[name] = in_hts_spelling(labels) if respell else labels
         return made[name]
 
     entries = {

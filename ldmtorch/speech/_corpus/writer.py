@@ -55,7 +55,7 @@ _ANALYSIS_VERSION = 1
 _LABELS_VERSION = 1
 _IDENTITY = {"kind": KIND, "format_version": 1}
 # A corpus whose header has none of these is written as version 1, which earlier releases read rightly.
-_KEYS_OF_VERSION_2 = ("speakers", "streams")
+_KEYS_OF_VERSION_2 = ("speakers", "streams", "language")
 
 
 class Layout(NamedTuple):
@@ -144,15 +144,16 @@ def digest_inputs(
     questions: QuestionSet | None,
     method: str | None,
 ) -> list[str]:
-    """A hash of all that decides a corpus's contents, then the hash that a corpus has whose signed questions
-    answer -1 for no value. Such a corpus is as finished as it was, and keeps those answers.
+    """A hash of all that decides a corpus's contents, then the hashes of a corpus whose questions do not
+    state `match` or `missing`. Such a corpus is as finished as it was, and keeps its answers.
     """
     asked = questions.to_text() if questions else None
+    unmatched = asked and asked.replace("} match=last", "}")
     digests = [
         hashlib.sha256(
             json.dumps([_LABELS_VERSION, splits, layout.settings.to_dict(), text, method]).encode()
         )
-        for text in (asked, asked and re.sub(r"(?m) missing=-50$", "", asked))
+        for text in (asked, unmatched, unmatched and re.sub(r"(?m) missing=-50$", "", unmatched))
     ]
     for source in sources:
         labels = source.read_labels()
@@ -190,7 +191,7 @@ def note(root: Path, notes: Mapping[str, Any]) -> None:
     header = read_header(root)
     if any(header.get(key) != value for key, value in notes.items()):
         with locked(root, "preparing this corpus"):
-            write_json(root / CORPUS_HEADER, header | dict(notes))
+            _write_header(root, header | dict(notes))
 
 
 def _new_fingerprint(layout: Layout, splits: Mapping[str, list[str]], questions: str) -> Any:
@@ -297,5 +298,9 @@ def finish(root: Path, header: Mapping[str, Any]) -> None:
         for path in (root / folder).glob(f"*{suffix}"):
             if path.stem not in keep:
                 path.unlink()
+    _write_header(root, header)
+
+
+def _write_header(root: Path, header: Mapping[str, Any]) -> None:
     version = FORMAT_VERSION if any(header.get(key) for key in _KEYS_OF_VERSION_2) else 1
     write_json(root / CORPUS_HEADER, {**header, "format_version": version})

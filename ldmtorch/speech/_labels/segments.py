@@ -37,7 +37,8 @@ def raise_first(problems: list[str], path: object) -> None:
     InputError.raise_any(problems)
 
 
-def _is_silence(segment: Segment) -> bool:
+def is_silence(segment: Segment) -> bool:
+    """Whether a row is about a silence, or a sub-phone of one."""
     return phone_of(_split_state(segment.label)[0]).lower() in SILENCES
 
 
@@ -72,8 +73,8 @@ def _close_gaps(segments: list[Segment], bare: bool, problems: list[str]) -> tup
                 if shared
                 else f"{place}: starts before the previous segment ends"
             )
-        elif start > ends[-1] + TICKS_PER_FRAME and not _is_silence(segment):
-            if closed and _is_silence(closed[-1]):
+        elif start > ends[-1] + TICKS_PER_FRAME and not is_silence(segment):
+            if closed and is_silence(closed[-1]):
                 ends[-1] = start
             elif bare:
                 closed.append(Segment(place, "sil"))
@@ -153,7 +154,7 @@ def assemble(segments: list[Segment], path: object, problems: list[str], times: 
 def _cut_short(segments: list[Segment]) -> list[str]:
     """A file that was cut off mid-line ends in a label with fewer sections than all those before it."""
     *others, last = segments
-    if len(others) < 2 or (_is_silence(last) and "-" not in last.label):
+    if len(others) < 2 or (is_silence(last) and "-" not in last.label):
         return []
     if last.label.count("/") < min(other.label.count("/") for other in others):
         return [f"{last.place}: the label is cut short; is the file truncated?"]

@@ -8,8 +8,15 @@ from collections.abc import Iterator
 
 from ldmtorch._files import StrPath, write_text
 from ldmtorch.errors import InputError
-from ldmtorch.speech._labels.labels import Labels
-from ldmtorch.speech._labels.segments import MAX_SEGMENTS, TICKS_PER_SECOND, Segment, assemble
+from ldmtorch.speech._labels.labels import Labels, is_full_context
+from ldmtorch.speech._labels.segments import (
+    MAX_SEGMENTS,
+    TICKS_PER_FRAME,
+    TICKS_PER_SECOND,
+    Segment,
+    assemble,
+    is_silence,
+)
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND
 
 _TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|![^\n]*+|\[[^\]\n]{0,20}\]|([^\s="]++)')
@@ -76,10 +83,11 @@ def _interval_tiers(values: _Values) -> list[tuple[str, list[Segment]]]:
     values.text()
     if (kind := values.text()) != "TextGrid":
         raise InputError(f"{values.place}: a Praat {kind!r:.40} file, not a TextGrid")
-    values.number(), values.number()
+    origin, length = values.ticks(), values.ticks()
+    length -= origin
     tiers = []
     for _ in range(values.count()):
-        kind, name, origin, _ = values.text(), values.text(), values.ticks(), values.ticks()
+        kind, name, _, _ = values.text(), values.text(), values.ticks(), values.ticks()
         segments = []
         for _ in range(values.count()):
             if kind == "IntervalTier":
@@ -88,12 +96,22 @@ def _interval_tiers(values: _Values) -> list[tuple[str, list[Segment]]]:
             else:
                 values.number(), values.text()
         if kind == "IntervalTier":
-            tiers.append((name, segments))
+            tiers.append((name, _to_the_end(segments, length)))
     return tiers
 
 
+def _to_the_end(segments: list[Segment], length: int) -> list[Segment]:
+    """A tier that stops before its grid does is silent from there. Full contexts have no label for that."""
+    if not segments or (end := segments[-1].end or 0) >= length - TICKS_PER_FRAME:
+        return segments
+    if is_silence(last := segments[-1]):
+        return [*segments[:-1], last._replace(end=length)]
+    bare = not is_full_context(last.label) and not last.label.endswith("]")
+    return [*segments, Segment(last.place, "sil", end, length)] if bare else segments
+
+
 def parse_textgrid(text: str, path: StrPath, times: bool = True) -> Labels:
-    """The phone tier of a TextGrid. Times count from the start of the tier, and blank intervals are `sil`."""
+    """The phone tier of a TextGrid. Times count from the start of the grid, and blank intervals are `sil`."""
     tiers = _interval_tiers(_Values(text, path))
     fitting = ([tier for tier in tiers if pattern.search(tier[0].lower())] for pattern in _PHONE_TIERS)
     named = next(filter(None, fitting), [])

@@ -23,14 +23,24 @@ _SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 _LARGEST = 1e9
 
 
-def compile_capture(pattern: str) -> re.Pattern[str]:
-    """The expression for a `CQS` pattern. A pattern that is not understood raises `ValueError`."""
+def is_open_ended(pattern: str) -> bool:
+    """Whether nothing in a pattern says what follows its number, as in Merlin's `-(\\d+)`."""
+    return "*" not in pattern and pattern.endswith(tuple(_CAPTURES)) and pattern not in _CAPTURES
+
+
+def compile_capture(pattern: str, last: bool = False) -> re.Pattern[str]:
+    """The expression for a `CQS` pattern. A pattern that is not understood raises `ValueError`.
+
+    With `last`, it reads the label's last field if the text before that fits, and otherwise the first match.
+    """
     for written, capture in _CAPTURES.items():
         before, found, after = pattern.partition(written)
         if found and "*" not in before.lstrip("*") + after.rstrip("*") and "(\\d" not in after:
             start = r"\A" if "*" in pattern and not pattern.startswith("*") else ""
             end = r"\Z" if "*" in pattern and not pattern.endswith("*") else ""
             before, after = (re.escape(text.strip("*")).replace(r"\?", ".") for text in (before, after))
+            if last:
+                start = rf"\A(?:.*(?={before}-?+[A-Za-z0-9.]{{1,40}}+\Z))?+.*?"
             return re.compile(start + (before or "(?<![0-9])") + capture + after + end)
     raise ValueError(
         r"a CQS needs one pattern with one (\d+), ([-\d]+), ([\d\.]+), (\NOTE) or ([pm]\d+), "

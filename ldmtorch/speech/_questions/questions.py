@@ -4,7 +4,9 @@ import json
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, islice
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,11 @@ import numpy as np
 from ldmtorch._files import StrPath, read_text
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.escapes import unescape
+from ldmtorch.speech._labels.ipa import features
+from ldmtorch.speech._labels.ipa_contexts import is_ipa_label
 from ldmtorch.speech._labels.segments import MAX_LABEL_CHARS, raise_first
 from ldmtorch.speech._questions import captures, fields
+from ldmtorch.speech._questions.articulatory import articulatory_questions
 from ldmtorch.speech._questions.patterns import PatternSet
 
 MAX_QUESTION_BYTES = 2 * 2**20
@@ -22,12 +27,15 @@ MAX_QUESTIONS = 20_000
 _QUESTION = re.compile(r"""(C?QS)\s++(?:"([^"]*+)"|'([^']*+)'|([^\s{"']++))\s*+\{(.*)""", re.IGNORECASE)
 _TYPOGRAPHIC_QUOTES = {0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'"}
 _MISSING = re.compile(r"\s*missing\s*=\s*(-?[0-9]{1,9})\b", re.IGNORECASE)
+_LAST = " match=last"
+_ABOUT_FIELDS = ("FQS", "IQS")
 
 
 class _Question(NamedTuple):
     """Exactly one of `patterns`, `capture` and `field` says what it asks.
 
-    `missing` is the answer of a numeric question that finds no number.
+    `missing` is the answer of a numeric question that finds no number. With `is_feature`, the field is a
+    phone, and the question is whether `value` is among its articulatory features.
     """
 
     name: str
@@ -37,6 +45,7 @@ class _Question(NamedTuple):
     field: fields.Field | None = None
     value: str | None = None
     missing: int = -1
+    is_feature: bool = False
 
     def to_text(self) -> str:
         """A signed question always states `missing`, which tells it from one that was stored without."""
@@ -70,12 +79,13 @@ def _field_question(line: str) -> _Question:
             0 <= position <= len(separators) <= MAX_LABEL_CHARS
         ):
             field = fields.Field(section, separators, position)
-            return _Question(name, line, field=field, value=value, missing=-1 if missing is None else missing)
-    raise ValueError("expected FQS [name, section, separators, position, value]")
+            missing, is_feature = -1 if missing is None else missing, line[0] == "I" and value is not None
+            return _Question(name, line, field=field, value=value, missing=missing, is_feature=is_feature)
+    raise ValueError(f"expected {line[:3] or 'FQS'} [name, section, separators, position, value]")
 
 
 def _parse(line: str, stored: bool) -> _Question:
-    if line.startswith("FQS"):
+    if line.startswith(_ABOUT_FIELDS):
         return _field_question(line)
     match = _QUESTION.fullmatch(line.translate(_TYPOGRAPHIC_QUOTES))
     if not match:
@@ -83,6 +93,7 @@ def _parse(line: str, stored: bool) -> _Question:
     body, closed, rest = match[5].rpartition("}")
     if not closed:
         raise ValueError("the patterns have no closing }")
+    last, rest = rest.startswith(_LAST), rest.removeprefix(_LAST)
     missing, rest = _stated_missing(rest) if match[1].upper() == "CQS" else (None, rest)
     if re.search(r"\}\s*+C?QS\s", body) or (rest.strip() and not rest.strip().startswith(("#", "//", ";"))):
         raise ValueError("only a comment may follow the closing }")
@@ -98,7 +109,8 @@ def _parse(line: str, stored: bool) -> _Question:
     line = f"{match[1].upper()} {quote}{name}{quote} {{{','.join(patterns)}}}"
     if match[1].upper() == "QS":
         return _Question(name, line, patterns=tuple(_whole_label(pattern, name) for pattern in patterns))
-    capture = captures.compile_capture(",".join(patterns))
+    last = captures.is_open_ended(",".join(patterns)) and (last or not stored)
+    capture, line = captures.compile_capture(",".join(patterns), last), line + _LAST * last
     if missing is None:
         missing = captures.MISSING_SIGNED if captures.is_signed(capture) and not stored else -1
     return _Question(name, line, capture=capture, missing=missing)
@@ -132,6 +144,8 @@ class QuestionSet:
         numeric: [Q] bool, true where the answer is a number instead of yes or no.
     """
 
+    _by_feature: Mapping[fields.Field, Mapping[str | None, list[int]]] = MappingProxyType({})
+
     def __init__(self, questions: Sequence[_Question]) -> None:
         self._questions = tuple(questions)
         self.names = tuple(question.name for question in questions)
@@ -140,9 +154,12 @@ class QuestionSet:
         self._any_of = _AnyOf([questions[column].patterns for column in self._binary])
         self._captures = [(column, each.capture) for column, each in enumerate(questions) if each.capture]
         self._by_field: dict[fields.Field, dict[str | None, list[int]]] = defaultdict(dict)
+        by_feature: dict[fields.Field, dict[str | None, list[int]]] = defaultdict(dict)
         for column, question in enumerate(questions):
             if question.field:
-                self._by_field[question.field].setdefault(question.value, []).append(column)
+                asked = by_feature if question.is_feature else self._by_field
+                asked[question.field].setdefault(question.value, []).append(column)
+        self._by_feature = by_feature
 
     @property
     def no_answer(self) -> np.ndarray:
@@ -161,7 +178,8 @@ class QuestionSet:
         Args:
             source: names it in messages.
             stored: the text was kept by a corpus or a voice. It then answers as it did when that was
-                made: a signed question that states no `missing` gives -1, and backslashes are not escapes.
+                made: a signed question that states no `missing` gives -1, a pattern that ends in its
+                number takes the first match unless it states `match=last`, and backslashes are not escapes.
         """
         if len(text) > MAX_QUESTION_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_QUESTION_BYTES // 2**20} MiB")
@@ -172,7 +190,9 @@ class QuestionSet:
                 continue
             try:
                 questions.append(
-                    _parse(line if line.startswith("FQS") else unicodedata.normalize("NFC", line), stored)
+                    _parse(
+                        line if line.startswith(_ABOUT_FIELDS) else unicodedata.normalize("NFC", line), stored
+                    )
                 )
             except ValueError as error:
                 problems.append(f"{source}:{number}: {error}")
@@ -186,13 +206,15 @@ class QuestionSet:
         """Make questions from the labels' own fields, in any language.
 
         A field of numbers gets a numeric question, and any other field one question for each of its values.
+        The labels that a `language` gives get questions about articulation, the same in every language.
 
         >>> QuestionSet.derive(["x^x-a+b=x/A:1", "x^a-b+x=x/A:2"]).names
         ('L==a', 'L==x', 'C==a', 'C==b', 'R==b', 'R==x', 'A1')
         """
-        return cls.from_text(
-            fields.derive_questions(contexts), source="the questions derived from the labels"
-        )
+        rest = iter(contexts)
+        first = list(islice(rest, 1))
+        ask = articulatory_questions if any(map(is_ipa_label, first)) else fields.derive_questions
+        return cls.from_text(ask(chain(first, rest)), source="the questions derived from the labels")
 
     def to_text(self) -> str:
         """The questions as a file that `from_text` reads."""
@@ -217,17 +239,23 @@ class QuestionSet:
         for column, capture in self._captures:
             missing, matches = self._questions[column].missing, map(capture.search, contexts)
             answers[:, column] = [captures.value_of(match[1]) if match else missing for match in matches]
-        if self._by_field:
+        if self._by_field or self._by_feature:
             for row, context in zip(answers, contexts, strict=True):
                 self._answer_fields(row, fields.sections(context))
         return answers
 
     def _answer_fields(self, row: np.ndarray, parts: dict[str, str]) -> None:
         values: dict[tuple[str, str], list[str]] = {}
-        for (section, separators, position), columns in self._by_field.items():
+
+        def read(section: str, separators: str, position: int) -> str:
             if (section, separators) not in values:
                 values[section, separators] = fields.cut(parts.get(section, ""), section, separators)
-            value = values[section, separators][position]
+            return values[section, separators][position]
+
+        for field, by_feature in self._by_feature.items():
+            row[[column for feature in features(read(*field)) for column in by_feature.get(feature, ())]] = 1
+        for field, columns in self._by_field.items():
+            value = read(*field)
             for column in columns.get(value, ()):
                 row[column] = 1
             for column in columns.get(None, ()):

@@ -1,0 +1,91 @@
+"""Telling that text is plainly not in the language that it is read as."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+
+from ldmtorch.errors import InputWarning
+from ldmtorch.speech._parallel import spread
+from ldmtorch.speech._text.ipa import espeak
+from ldmtorch.speech._text.ipa.language import LETTERS, Language
+
+# By how many nats another language must be likelier: in all, and for each byte. In 1,200 German and English
+# sentences no wrong language gained more than 16, and the right one gained a median 1.6 a byte on the other.
+_MARGIN, _MARGIN_A_BYTE = 25, 0.7
+_SAMPLE = 1000
+_COMMON_WORDS = 150
+_FEWEST_WORDS, _USUAL_SHARE = 4, 0.2
+_COMMON_IN_ENGLISH = frozenset(
+    "the a of and to in is was it that he she i you we they for on with as at by his her be had have has not "  # noqa: SIM905
+    "but this from are were or an my me your will would can there what all no so if do one".split()
+)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\s\d!-/:-@\[-`{-~]+", text.lower())
+
+
+def common_words(texts: Iterable[str]) -> tuple[str, ...]:
+    """The words that these texts use most, and more than once."""
+    counts = Counter(word for text in texts for word in _words(text))
+    return tuple(word for word, count in counts.most_common(_COMMON_WORDS) if count > 1)
+
+
+def _codes(language: Language | None) -> set[str]:
+    """What the identifier may call a language. It does not know romanised forms."""
+    if language is None:
+        return {"en"}
+    if language.code == LETTERS or "latn" in language.code:
+        return set()
+    return {code.split("-")[0] for code in espeak.other_codes(language.code)}
+
+
+def _other_language(text: str, codes: Collection[str]) -> str | None:
+    try:
+        import py3langid
+    except ImportError:  # An exported voice speaks with as few packages as possible.
+        return None
+    (best, score), *others = py3langid.rank(text)
+    own = max((each for code, each in [(best, score), *others] if code in codes), default=score)
+    plain = score - own > max(_MARGIN, _MARGIN_A_BYTE * len(text.encode(errors="replace")))
+    return best if plain and best != "zxx" else None  # zxx is no language at all
+
+
+def _read_as(language: Language | None) -> str:
+    return "English" if language is None else f"--language {language.code}"
+
+
+def warn_of_other_language(text: str, language: Language | None) -> None:
+    """Warn if a voice is asked to say a sentence in another language. None is Festival's English.
+
+    The identifier takes most of a second to load, so text that is full of the usual words does not reach it.
+    """
+    words, usual = _words(text), _COMMON_IN_ENGLISH if language is None else language.common_words
+    if len(words) < _FEWEST_WORDS or sum(word in usual for word in words) >= _USUAL_SHARE * len(words):
+        return
+    if (codes := _codes(language)) and (other := _other_language(text, codes)):
+        InputWarning.warn_each(
+            [
+                f"the text {text!r:.50} looks like the language {other!r}, and this voice reads it as "
+                f"{_read_as(language)}; it needs a voice that was prepared with --language {other}"
+            ]
+        )
+
+
+def warn_of_other_transcripts(texts: Mapping[str, str], language: Language | None) -> None:
+    """Warn of transcripts, given by their places, that are in another language: once, if most of them are."""
+    if not (codes := _codes(language)):
+        return
+    places = spread(list(texts), _SAMPLE)
+    found = {place: other for place in places if (other := _other_language(texts[place], codes))}
+    advice = "{} like the language {!r}, not like " + _read_as(language) + "; give --language {}"
+    if len(found) > max(1, len(places) // 4):
+        other = Counter(found.values()).most_common(1)[0][0]
+        InputWarning.warn_each(
+            [f"{next(iter(found))} and others: " + advice.format("the transcripts look", other, other)]
+        )
+    else:
+        InputWarning.warn_each(
+            f"{place}: " + advice.format("the transcript looks", other, f"{other} if all are")
+            for place, other in found.items()
+        )
