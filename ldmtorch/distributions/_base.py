@@ -47,6 +47,7 @@ class SequenceDistribution(Distribution):
     and otherwise float32.
 
     A `mask` is bool `[B, T]` or `[B, T, D]`, True where `y` is observed. Elsewhere `y` may hold anything.
+    A mask and `lengths` are moved to the parameters' device, where `y` must be already.
 
     A parameter's attribute is the tensor that results depend on, so it has their gradient. Assigning to it
     either takes effect or raises `AttributeError`.
@@ -65,13 +66,14 @@ class SequenceDistribution(Distribution):
 
     growth_limited: Tensor | None = None
     _handed_on: tuple[str, Carried] | None = None
+    _like: Tensor | None = None  # any parameter, for its device
     _read_only: ClassVar[frozenset[str]] = frozenset()  # attributes that results would not follow
 
     def __init__(
         self, like: Tensor, features: int, lengths: Tensor | None, validate_args: bool | None = None
     ) -> None:
         """`like` is any parameter `[B, T, ...]`."""
-        self.lengths = None if lengths is None else check_lengths(lengths, like)
+        self.lengths, self._like = None if lengths is None else check_lengths(lengths, like), like
         super().__init__(like.shape[:1], torch.Size((like.shape[1], features)), validate_args=False)
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
 
@@ -208,6 +210,13 @@ class SequenceDistribution(Distribution):
     def _check_state(self, state: SequenceState | None, model: str) -> None:
         if state is not None:
             check_state(state, model, self._batch_shape[0])
+            self._check_device("state", state.mean)
+
+    def _check_device(self, name: str, value: Tensor) -> None:
+        if self._like is not None and value.device != self._like.device:
+            raise ValueError(
+                f"{name} must be on the distribution's device, {self._like.device}, got {value.device}"
+            )
 
     def _checked(
         self, y: Tensor, mask: Tensor | None, *, samples: bool = False
@@ -220,6 +229,7 @@ class SequenceDistribution(Distribution):
                 y = y.expand(*y.shape[:leading], *shape)
             layout = " ".join([*(f"S{axis}" for axis in range(leading)), "B T D"])
             check_tensor("y", y, layout, **dict(zip("BTD", shape, strict=True)))
+        self._check_device("y", y)
         if mask is not None:
             mask = check_mask(mask, shape, y.device)
         if self._validate_args and has_values(y):

@@ -49,6 +49,7 @@ class Transformed(SequenceDistribution):
         self.base, self.transform = base, transform
         self._centre = base.mean if keep_mean else None
         # The lengths have been checked, and `base` checks the values.
+        self._like = base._like
         torch.distributions.Distribution.__init__(
             self, base.batch_shape, base.event_shape, validate_args=False
         )

@@ -79,5 +79,5 @@ def _settling_bias_gradient(grad: Tensor, coefficients: Tensor, level: Tensor) -
     return [of_taps.contiguous(), (grad * leak(coefficients)).contiguous()]
 
 
-set_gradient(_stable_filter, _stable_filter_gradient, _plain_filter)
-set_gradient(_settling_bias, _settling_bias_gradient, _plain_bias)
+set_gradient(_stable_filter, _stable_filter_gradient, _plain_filter, scans_from=0)
+set_gradient(_settling_bias, _settling_bias_gradient, _plain_bias, scans_from=0)

@@ -3,6 +3,7 @@
 from ldmtorch._backend.dispatch import plain_torch
 from ldmtorch._moved import keep_former_names
 from ldmtorch._windows import DEFAULT_WINDOWS
+from ldmtorch.ops import _exported  # noqa: F401
 from ldmtorch.ops._banded.cholesky import (
     banded_cholesky,
     banded_inverse,

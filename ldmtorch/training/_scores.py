@@ -7,6 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torchmetrics import Metric
 
+from ldmtorch._backend.checks import widest_dtype
 from ldmtorch.distributions import SequenceDistribution
 from ldmtorch.metrics import F0Error, MelCepstralDistortion, VoicingError
 from ldmtorch.models import AcousticModel, Prediction
@@ -35,7 +36,7 @@ class ValidationScores:
         self._metrics["mcd"].update(nothing, nothing)
         for name in ("f0_rmse", "vuv_error"):
             self._metrics[name].update(nothing[..., 0], nothing[..., 0])
-        self._likelihood_and_frames = torch.zeros(2, dtype=torch.float64, device=device)
+        self._likelihood_and_frames = torch.zeros(2, dtype=widest_dtype(device), device=device)
 
     def add(
         self, model: AcousticModel, prediction: Prediction, natural: Tensor, voiced: Tensor, speech: Tensor
@@ -50,7 +51,7 @@ class ValidationScores:
         their_f0 = torch.where(voiced, theirs[..., size].exp(), 0)
         for name in ("f0_rmse", "vuv_error"):
             self._metrics[name].update(our_f0, their_f0, mask=speech)
-        scored = spectrum.log_prob(natural[..., :size].contiguous()).double().sum()
+        scored = spectrum.log_prob(natural[..., :size].contiguous()).sum(dtype=widest_dtype(natural))
         self._likelihood_and_frames[0] += scored - frames * model.feature_std[:size].log().sum()
         self._likelihood_and_frames[1] += frames
 

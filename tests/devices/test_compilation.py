@@ -7,8 +7,6 @@ import torch
 
 from ldmtorch._backend.dispatch import twins
 
-pytestmark = pytest.mark.slow
-
 
 def calls(B, T, D, K, windows):
     """Arguments for each operator, and a stand-in for the gradient of its result."""
@@ -29,10 +27,41 @@ def calls(B, T, D, K, windows):
     yield "growth_mask", (lags, lengths, torch.zeros(B, 2 + K * K, D).double()), None
 
 
+def passes(*sizes):
+    for name, arguments, result in calls(*sizes):
+        yield name, arguments
+        if result is not None:
+            yield f"{name}_gradient", (result, *arguments)
+
+
 USUAL = 4, 50, 60, 2, [0.0, 1.0, 0.0, -0.1, 0.0, 0.1, 1.0, -2.0, 1.0]
-LEAST = 1, 1, 1, 1, [0.0, 0.1, 0.0]  # Triton turns every size and stride of 1 into a constant.
+LEAST = 1, 1, 1, 1, [0.0, 0.1, 0.0]
 
 
+def test_no_length_or_layout_compiles_a_kernel_again(monkeypatch):
+    """Triton keys its compiled kernels by what its binder makes of the arguments."""
+    pytest.importorskip("triton", reason="PyTorch brings Triton on Linux only")
+    from triton.backends.nvidia.compiler import CUDABackend
+    from triton.runtime.jit import JITFunction, create_function_from_signature
+
+    keys = []
+
+    def bind(kernel, *values, grid, warmup, **named):
+        binder = create_function_from_signature(kernel.signature, kernel.params, CUDABackend)
+        keys[-1].append(repr(binder(*values, **named)[1]))
+
+    monkeypatch.setattr(JITFunction, "run", bind)
+    for batch, frames in [(4, 50), (1, 1), (3, 16), (2, 7), (16, 64), (1, 12)]:
+        keys.append([])
+        for twin, values in passes(batch, frames, *USUAL[2:]):
+            if frames == 12:  # Time as the fastest axis, as after a convolution.
+                values = [x.mT.contiguous().mT if getattr(x, "ndim", 0) == 3 else x for x in values]
+            getattr(importlib.import_module(twins.TWINS[twin].module), twin)(*values)
+    assert len(keys[0]) >= len(twins.TWINS)
+    assert all(others == keys[0] for others in keys)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("capability", "sizes"), [(80, USUAL), (90, USUAL), (80, LEAST)])
 def test_every_kernel_compiles(monkeypatch, tmp_path, capability, sizes):
     """Triton's own launcher binds the arguments, on a driver that names a GPU, and stops there."""
@@ -57,14 +86,12 @@ def test_every_kernel_compiles(monkeypatch, tmp_path, capability, sizes):
         JITFunction, "run", lambda *values, **named: built.append(run(*values, **named | {"warmup": True}))
     )
     covered = set()
-    for name, arguments, result in calls(*sizes):
-        passes = {name: arguments} | ({} if result is None else {f"{name}_gradient": (result, *arguments)})
-        for twin, values in passes.items():
-            getattr(importlib.import_module(twins.TWINS[twin].module), twin)(*values)
-            kernel = built.pop()
-            assert kernel.asm["cubin"] and f".target sm_{capability}" in kernel.asm["ptx"]
-            assert ".f64" in kernel.asm["ptx"] and kernel.metadata.shared == 0
-            if name == "mlpg":  # A window's weight must not pass through float32.
-                assert "0d3FB999999999999A" in kernel.asm["ptx"]
-            covered.add(twin)
+    for twin, values in passes(*sizes):
+        getattr(importlib.import_module(twins.TWINS[twin].module), twin)(*values)
+        kernel = built.pop()
+        assert kernel.asm["cubin"] and f".target sm_{capability}" in kernel.asm["ptx"]
+        assert ".f64" in kernel.asm["ptx"] and kernel.metadata.shared == 0
+        if twin.startswith("mlpg"):  # A window's weight must not pass through float32.
+            assert "0d3FB999999999999A" in kernel.asm["ptx"]
+        covered.add(twin)
     assert covered == set(twins.TWINS)

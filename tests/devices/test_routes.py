@@ -1,9 +1,11 @@
 """Which way an operator takes on a device other than the CPU, and what happens when Triton fails there."""
 
+import math
 import subprocess
 import sys
 import types
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -12,6 +14,8 @@ from ldmtorch import nn, ops
 from ldmtorch._backend import checks
 from ldmtorch._backend.dispatch import devices, twins
 from ldmtorch._backend.dispatch.registry import OPERATORS, tensors_in
+from ldmtorch.training._scores import ValidationScores
+from tests.nn.test_protocols import NoFloat64
 from tests.ops.oracle import normal, positive
 from tests.ops.test_torch_features import Recorder
 
@@ -49,6 +53,61 @@ def test_small_inputs_make_the_round_trip_and_large_ones_take_the_scans():
     assert route(256, 600) == []
 
 
+def test_scans_that_square_the_number_of_states_are_never_chosen():
+    emissions = torch.empty(64, 600, 200, device="meta")
+    with Recorder() as recorder:
+        ops.forward_backward(emissions, emissions[:, 0])
+        ops.markov_forward_backward(emissions, emissions[0, :200])
+    assert our_calls(recorder) == ["hmm_sums", "markov_passes"]
+
+
+def test_every_operator_is_kept_out_of_cuda_graphs():
+    for name in OPERATORS:
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.ldmtorch, name).default.tags, name
+
+
+@pytest.mark.parametrize("misplaced", ["phi", "target"])
+def test_tensors_on_two_devices_are_refused_by_name_and_disable_no_twin(fresh_twins, misplaced):
+    given = {name: torch.ones(1, 3, 2, device="meta") for name in ("phi", "target")}
+    given[misplaced] = torch.ones(1, 3, 2)
+    with pytest.raises(ValueError, match=f"must be on one device, got.* {misplaced}[^;]* on cpu"):
+        ops.damped_recursion(**given)
+    arguments = *given.values(), torch.ones(1, 2, 2, device="meta"), torch.tensor([3], device="meta")
+    with pytest.raises(ValueError, match=f"{misplaced} on cpu"):  # Inference mode enters here.
+        devices.run(OPERATORS["damped_recursion"], *arguments)
+    assert not twins._failed
+
+
+@pytest.mark.parametrize(
+    "build",
+    [nn.CriticallyDampedLDM, partial(nn.LDM, latent_features=2), nn.ARHMM, nn.TrajectoryHMM, nn.Regression],
+)
+def test_a_mask_on_another_device_is_moved_and_y_or_a_state_is_refused_by_name(build):
+    layer, context = build(5, 3, device="meta"), torch.empty(2, 12, 5, device="meta")
+    dist, y, mask = layer(context), torch.zeros(2, 12, 3), torch.rand(2, 12, 3) < 0.5
+    for name in {"log_prob", "condition", "final_state", "filter", "smooth"} & set(dir(dist)):
+        with pytest.raises(ValueError, match="y must be on the distribution's device, meta, got cpu"):
+            getattr(dist, name)(y, mask)
+    for given in (mask, mask[..., 0]):
+        assert dist.log_prob(y.to("meta"), given).is_meta
+        assert dist.condition(y.to("meta"), given).mean.is_meta
+    if build is nn.ARHMM:
+        state = build(5, 3)(torch.zeros(2, 12, 5)).final_state(y)
+        with pytest.raises(ValueError, match="state must be on"):
+            layer(context, state=state)
+
+
+def test_validation_scores_make_no_float64_on_a_device_that_lacks_it(monkeypatch):
+    monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"meta"})
+    with NoFloat64(), torch.device("meta"):
+        natural, flags = torch.empty(2, 6, 4), torch.empty(2, 6, dtype=torch.bool)
+        streams = [nn.ARHMM(5, size)(torch.empty(2, 6, 5), torch.full((2,), 6)) for size in (3, 1)]
+        model = types.SimpleNamespace(unstandardize=lambda z, *_: z, feature_std=torch.ones(4))
+        prediction = types.SimpleNamespace(streams=streams, voicing=natural[..., 0])
+    with NoFloat64():
+        ValidationScores(torch.device("meta")).add(model, prediction, natural, flags, flags)
+
+
 def test_a_device_without_float64_makes_the_round_trip_at_any_size(monkeypatch):
     monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"meta"})
     with Recorder() as recorder:
@@ -78,8 +137,8 @@ def without_twins():
 @pytest.mark.parametrize("route", ["round trip", "scans", "round trip without float64", "inference"])
 def test_each_route_gives_the_results_of_the_cpu(monkeypatch, route):
     expected = without_twins()
-    monkeypatch.setattr(devices, "_decisions", {})
-    monkeypatch.setattr(devices, "_scans_are_cheaper", lambda *_: route != "round trip")
+    for operator in OPERATORS.values():
+        monkeypatch.setattr(operator, "scans_from", math.inf if route == "round trip" else 0)
     if "float64" in route:
         monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"cpu"})
     with devices.cpu_as_device(), torch.inference_mode(route == "inference"):

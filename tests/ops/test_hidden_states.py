@@ -217,7 +217,7 @@ def test_operators_pass_opcheck():
     layout = torch.zeros(1, 4, dtype=torch.long), torch.tensor([4]), torch.tensor([3]), False
     torch.library.opcheck(torch.ops.ldmtorch.semi_markov_passes, (emissions, weights, *layout))
     moves, optional = torch.randn(1, 4, 3, 2, requires_grad=True), torch.tensor([[0, 1, 0]])
-    torch.library.opcheck(torch.ops.ldmtorch.hmm_passes, (emissions, weights, moves, optional, *layout, 50.0))
+    torch.library.opcheck(torch.ops.ldmtorch.hmm_sums, (emissions, weights, moves, optional, *layout, 50.0))
     transitions = torch.randn(1, 1, 3, 3, requires_grad=True)
     torch.library.opcheck(torch.ops.ldmtorch.markov_passes, (emissions, transitions, layout[1]))
 

@@ -59,6 +59,7 @@ def autograd_kernel(op: Any, operator: Operator) -> Callable[..., Any]:
     function: Any = type(f"ldmtorch_{operator.name}", (torch.autograd.Function,), methods)
 
     def kernel(keys: Any, *inputs: Any) -> Any:
+        devices.check_devices(operator, inputs)
         if is_transformed() or devices.takes_scans(operator, inputs):
             return operator.decompose(*inputs)
         if torch.is_grad_enabled() and any_requires_grad(*inputs):

@@ -1,30 +1,23 @@
 """Running an operator on a device other than the CPU.
 
-It takes its Triton twin if it has one that works there. Otherwise it takes the cheaper of its plain-torch
-scans and a round trip to the CPU kernel, by the launches and bytes of each, which are counted on the `meta`
-device once for each size of input. A device without float64 always makes the trip, for the accuracy.
+It takes its Triton twin if it has one that works there. Otherwise a small input makes a round trip to the CPU
+kernel, and a large one stays for the operator's plain-torch scans, whose many launches it is worth. A device
+without float64 always makes the trip, for the accuracy.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from ldmtorch._backend.checks import widest_dtype
 from ldmtorch._backend.dispatch import twins
-from ldmtorch._backend.dispatch.registry import OPERATORS, Operator, map_tensors, tensors_in
-
-# Orders of magnitude for a data-centre GPU and its host, in seconds. They are assumed, not measured.
-LAUNCH = 10e-6  # one eager torch call
-DEVICE_BYTE = 1 / 500e9  # reading or writing the device's memory
-TRIP = 500e-6  # waiting for the device's queue to drain, and starting it again
-TRIP_BYTE = 1 / 1e9  # copying a byte of arguments or results over the bus, and the CPU kernel's work on it
+from ldmtorch._backend.dispatch.registry import Operator, map_tensors, tensors_in
 
 _cpu_is_host = True
-_decisions: dict[Any, bool] = {}
 
 
 def is_host(tensor: Tensor) -> bool:
@@ -43,10 +36,21 @@ def cpu_as_device() -> Iterator[None]:
         _cpu_is_host = before
 
 
+def check_devices(operator: Operator, arguments: Sequence[Any]) -> None:
+    """Refuse tensors on several devices. A Triton twin would fail on them, and be taken for broken."""
+    if len({value.device for value in arguments if isinstance(value, Tensor)}) > 1:
+        places: dict[torch.device, list[str]] = {}
+        for name, value in zip(signature(operator.on_cpu).parameters, arguments, strict=False):
+            if isinstance(value, Tensor):
+                places.setdefault(value.device, []).append(name)
+        found = "; ".join(f"{', '.join(names)} on {device}" for device, names in places.items())
+        raise ValueError(f"the arguments of {operator.name} must be on one device, got {found}")
+
+
 def run(operator: Operator, *arguments: Any) -> Any:
     """The operator's results, on any device. Autograd is not looking."""
-    first = next(tensors_in(arguments))
-    if is_host(first):
+    check_devices(operator, arguments)
+    if is_host(next(tensors_in(arguments))):
         return operator.on_cpu(*arguments)
     if twins.covers(operator, arguments) and (result := twins.run(operator, arguments)) is not None:
         return result
@@ -82,57 +86,9 @@ def takes_scans(operator: Operator, arguments: Sequence[Any]) -> bool:
         return False
     if operator.plain_waits or twins.covers(operator, arguments) or widest_dtype(first) == torch.float32:
         return False
-    sizes = map_tensors(lambda tensor: [size.bit_length() for size in tensor.shape], arguments)
-    key = operator.name, repr(sizes)
-    if key not in _decisions:
-        _decisions[key] = _scans_are_cheaper(operator, arguments)
-    return _decisions[key]
+    return sum(_distinct(tensor).nbytes for tensor in tensors_in(arguments)) >= operator.scans_from
 
 
 def _distinct(tensor: Tensor) -> Tensor:
     """The tensor with its expanded axes cut to size 1."""
     return tensor[tuple(slice(1 if stride == 0 else None) for stride in tensor.stride())]
-
-
-def _bytes(values: Any) -> int:
-    return sum(_distinct(tensor).nbytes for tensor in tensors_in(values))
-
-
-class _OverBudget(Exception):
-    pass
-
-
-class _Meter(TorchDispatchMode):
-    """Charges for each launch and byte, and stops the computation when the budget is spent."""
-
-    def __init__(self, seconds: float) -> None:
-        super().__init__()
-        self.seconds = seconds
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
-        if op.namespace == "ldmtorch" and not twins.covers(OPERATORS[op._opname], args):
-            self.seconds -= _trip_seconds(args, result)
-        elif not op.is_view:
-            self.seconds -= LAUNCH + DEVICE_BYTE * _bytes([args, result])
-        if self.seconds < 0:
-            raise _OverBudget
-        return result
-
-
-def _trip_seconds(arguments: Any, results: Any) -> float:
-    return TRIP + TRIP_BYTE * _bytes([arguments, results])
-
-
-def _scans_are_cheaper(operator: Operator, arguments: Sequence[Any]) -> bool:
-    def on_meta(tensor: Tensor) -> Tensor:
-        return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device="meta")
-
-    with _disable_current_modes():
-        shapes = map_tensors(on_meta, arguments)
-        try:
-            with _Meter(_trip_seconds(shapes, operator.fake(*shapes))):
-                operator.plain(*shapes)
-        except (_OverBudget, RuntimeError):  # The latter if the scans read a value, so that they wait too.
-            return False
-    return True

@@ -15,11 +15,14 @@ from torch import Tensor
 
 from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.dispatch import derivatives, devices, twins
-from ldmtorch._backend.dispatch.registry import OPERATORS, Operator
+from ldmtorch._backend.dispatch.registry import LARGE, OPERATORS, Operator
 from ldmtorch._backend.torch_private import is_transformed
 
 _choice = threading.local()
 _library = torch.library.Library("ldmtorch", "FRAGMENT")
+# A CUDA graph cannot hold a copy to the CPU. Any operator may make one: a twin covers only some arguments,
+# and may be missing or fail.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
 @contextmanager
@@ -65,7 +68,7 @@ def define_op(fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
 
     def register(function: Callable[..., Any]) -> Any:
         name = function.__name__.lstrip("_")
-        _library.define(name + torch.library.infer_schema(function, mutates_args=()))
+        _library.define(name + torch.library.infer_schema(function, mutates_args=()), tags=_TAGS)
         operator = OPERATORS[name] = Operator(name, function, fake)
         _library.impl(name, partial(devices.run, operator), "CompositeExplicitAutograd")
         torch.library.register_fake(f"ldmtorch::{name}", fake)
@@ -88,6 +91,7 @@ def set_gradient(
     kept_gradient: Callable[..., list[Tensor]] | None = None,
     plain_waits: bool = False,
     is_selective: bool = False,
+    scans_from: float = LARGE,
 ) -> None:
     """Make `op` differentiable, and give it its plain-torch form.
 
@@ -104,10 +108,13 @@ def set_gradient(
         is_selective: the op returns several results and then one tensor that it keeps, and does only the work
             that is asked for. `gradient(*grads, *inputs, kept, needed)` gets None for each result that nothing
             used, and a flag for each input that wants a gradient. What it returns for the others is ignored.
+        scans_from: the bytes of arguments from which a GPU with no twin runs `plain`, and makes no round
+            trip. It is 0 if `plain` is a few launches, and infinite if it dwarfs its arguments.
     """
     operator = OPERATORS[op.name().removeprefix("ldmtorch::")]
     operator.plain, operator.gradient = plain, gradient
     operator.keeps, operator.kept_gradient = keeps, kept_gradient
     operator.plain_waits, operator.is_selective = plain_waits, is_selective
+    operator.scans_from = scans_from
     _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
     _library.impl(operator.name, operator.decompose, "FuncTorchDynamicLayerFrontMode")  # all of torch.func

@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+LARGE = 2**23  # bytes of arguments. No GPU has been timed to set it.
+
 
 @dataclass(eq=False)
 class Operator:
@@ -20,6 +22,7 @@ class Operator:
     kept_gradient: Any = None
     plain_waits: bool = False
     is_selective: bool = False
+    scans_from: float = LARGE
 
     def decompose(self, *arguments: Any) -> Any:
         """`plain`, with as many outputs as the operator has."""

@@ -1,5 +1,6 @@
 """Inference over the states of a hidden Markov model with any transition matrix."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -163,5 +164,6 @@ set_gradient(
     _plain_passes,
     keeps=True,
     kept_gradient=_markov_posteriors_gradient,
+    scans_from=math.inf,
 )
-set_gradient(_markov_states, None, markov_states)
+set_gradient(_markov_states, None, markov_states, scans_from=math.inf)

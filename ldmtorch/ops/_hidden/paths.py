@@ -4,6 +4,7 @@ Each gives the log likelihood and its gradients in the emissions and in the weig
 the occupancies and the expected counts.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -79,7 +80,7 @@ def posterior_gradient(count: int, grad: Tensor, *inputs_and_posteriors: Any) ->
 
 
 @define_op(partial(fake_passes, 3))
-def _hmm_passes(
+def hmm_sums(
     emissions: Tensor,
     transitions: Tensor,
     moves: Tensor,
@@ -104,8 +105,10 @@ def _semi_markov_passes(
 
 _plain_hmm = partial(with_posteriors, hmm_total, 3)
 _plain_semi_markov = partial(with_posteriors, semi_markov_total, 2)
-set_gradient(_hmm_passes, partial(posterior_gradient, 3), _plain_hmm, keeps=True)
-set_gradient(_semi_markov_passes, partial(posterior_gradient, 2), _plain_semi_markov, keeps=True)
+set_gradient(hmm_sums, partial(posterior_gradient, 3), _plain_hmm, keeps=True, scans_from=math.inf)
+set_gradient(
+    _semi_markov_passes, partial(posterior_gradient, 2), _plain_semi_markov, keeps=True, scans_from=math.inf
+)
 
 
 def hmm_passes(
@@ -120,7 +123,7 @@ def hmm_passes(
     beam: float,
 ) -> Passes:
     """`transitions` [B, S, 4] and `moves` [B, T or 0, W, 2] are log weights, as in `hmm_kernel`."""
-    run = _hmm_passes
+    run = hmm_sums
     if not is_compiled(emissions):
         _check_band(band, lengths, num_states, transitions.shape[1])
         _check_optional(optional, num_states)

@@ -192,4 +192,4 @@ def _autoregressive_log_prob_gradient(
     return outs
 
 
-set_gradient(_autoregressive_log_prob, _autoregressive_log_prob_gradient, _plain)
+set_gradient(_autoregressive_log_prob, _autoregressive_log_prob_gradient, _plain, scans_from=0)

@@ -34,7 +34,7 @@ def _stages(raw: tl.tuple, lane: tl.tuple, K: tl.constexpr, RADIUS: tl.constexpr
 
 @triton.jit
 def _filter(batch: tl.tuple, raw: tl.tuple, out: tl.tuple, K: tl.constexpr, RADIUS: tl.constexpr) -> None:
-    lane = own_lane(batch[0])
+    lane = own_lane(batch)
     taps = _stages(raw, lane, K, RADIUS)[K - 1]
     for k in tl.static_range(K):
         store(out, lane, 0, k, taps[k])
@@ -44,7 +44,7 @@ def _filter(batch: tl.tuple, raw: tl.tuple, out: tl.tuple, K: tl.constexpr, RADI
 def _filter_gradient(
     batch: tl.tuple, raw: tl.tuple, grad: tl.tuple, out: tl.tuple, K: tl.constexpr, RADIUS: tl.constexpr
 ) -> None:
-    lane = own_lane(batch[0])
+    lane = own_lane(batch)
     stages = _stages(raw, lane, K, RADIUS)
     g: tl.tuple = ()
     for k in tl.static_range(K):
@@ -69,7 +69,7 @@ def _leak(a: tl.tuple, lane: tl.tuple, K: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _bias(batch: tl.tuple, a: tl.tuple, level: tl.tuple, out: tl.tuple, K: tl.constexpr) -> None:
-    lane = own_lane(batch[0])
+    lane = own_lane(batch)
     store(out, lane, 0, 0, load(level, lane, 0, 0) * _leak(a, lane, K))
 
 
@@ -78,7 +78,7 @@ def _bias_gradient(
     batch: tl.tuple, a: tl.tuple, level: tl.tuple, grad: tl.tuple, grad_a: tl.tuple, grad_level: tl.tuple,
     K: tl.constexpr,
 ) -> None:  # fmt: skip
-    lane = own_lane(batch[0])
+    lane = own_lane(batch)
     g = load(grad, lane, 0, 0)
     store(grad_level, lane, 0, 0, g * _leak(a, lane, K))
     for k in tl.static_range(K):

@@ -4,6 +4,9 @@ A kernel gets each tensor as a *view*: its pointer and the strides of `[B, T, D,
 it lacks. So nothing is copied, however it is strided or expanded. A program's *lane* holds its sequence, its
 features, and which of those exist. Loads give float64, and stores round to the tensor's dtype.
 
+Triton compiles a kernel again for each pattern of integer arguments that are 1 or multiples of 16, and in a
+tuple it cannot be told not to. Sizes and strides are therefore passed in an odd disguise.
+
 What a recursion carries from frame to frame stays in registers, as tuples whose sizes are compile-time
 constants. A pass that reads what an earlier pass stored waits at a barrier first.
 """
@@ -33,10 +36,18 @@ def launch(
     programs = batch * -(-features // BLOCK.value)
     if programs == 0:
         return
-    views = [None if part is None else (part, *part.stride(), *[0] * (4 - part.ndim)) for part in tensors]
-    sizes = (features, frames) if lengths is None else (features, frames, lengths, lengths.stride(0))
+    views = [None if part is None else _view(part) for part in tensors]
+    sizes = (*_disguised(features, frames), *(() if lengths is None else _view(lengths)[:2]))
     with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
         kernel[(programs,)](sizes, *views, **constants, num_warps=1)
+
+
+def _disguised(*numbers: int) -> list[int]:
+    return [2 * number + 3 for number in numbers]
+
+
+def _view(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor, *_disguised(*tensor.stride(), *[0] * (4 - tensor.ndim))
 
 
 def empty_like(*tensors: Tensor) -> list[Tensor]:
@@ -56,7 +67,13 @@ def feature_sums(like: Tensor) -> Tensor:
 
 
 @triton.jit
-def own_lane(features: tl.tensor) -> tl.tuple:
+def _plain(disguised: tl.tensor) -> tl.tensor:
+    return (disguised >> 1) - 1
+
+
+@triton.jit
+def own_lane(batch: tl.tuple) -> tl.tuple:
+    features = _plain(batch[0])
     blocks = (features + BLOCK - 1) // BLOCK
     program = tl.program_id(0).to(tl.int64)
     b, d = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -66,8 +83,9 @@ def own_lane(features: tl.tensor) -> tl.tuple:
 @triton.jit
 def start(batch: tl.tuple) -> tl.tuple:
     """The program's lane, and its length. A length out of range is clamped, to keep memory safe."""
-    lane = own_lane(batch[0])
-    return lane, tl.minimum(tl.maximum(tl.load(batch[2] + lane[0] * batch[3]), 0), batch[1])
+    lane = own_lane(batch)
+    length = tl.load(batch[2] + lane[0] * _plain(batch[3]))
+    return lane, tl.minimum(tl.maximum(length, 0), _plain(batch[1]))
 
 
 @triton.jit
@@ -101,7 +119,8 @@ def push(newest: tl.tensor, history: tl.tuple) -> tl.tuple:
 @triton.jit
 def _address(view: tl.tuple, lane: tl.tuple, t: tl.tensor, k: tl.constexpr) -> tl.tensor:
     wide = tl.full((), 0, tl.int64)
-    return view[0] + (lane[0] * view[1] + (wide + t) * view[2] + (wide + k) * view[4] + lane[1] * view[3])
+    frame = lane[0] * _plain(view[1]) + (wide + t) * _plain(view[2]) + (wide + k) * _plain(view[4])
+    return view[0] + (frame + lane[1] * _plain(view[3]))
 
 
 @triton.jit
@@ -124,7 +143,7 @@ def store(view: tl.tuple, lane: tl.tuple, t: tl.tensor, k: tl.constexpr, value: 
 def clear(view: tl.tuple, batch: tl.tuple, lane: tl.tuple, length: tl.tensor, size: tl.constexpr) -> None:
     """Zero the padding of an output whose last axis has the given size."""
     t = length
-    while t < batch[1]:
+    while t < _plain(batch[1]):
         for k in tl.static_range(size):
             store(view, lane, t, k, zero())
         t += 1
