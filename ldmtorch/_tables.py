@@ -81,8 +81,13 @@ def _latex(cell: Cell | str) -> str:
 def _csv(cell: Cell | str) -> list[str]:
     if isinstance(cell, Cell):
         return cell.texts(grouped=False)
-    # A spreadsheet would run it as a formula.
-    return [f"'{cell}" if cell.startswith(tuple("=+-@")) and not _PLAIN_NUMBER.fullmatch(cell) else cell]
+    return [as_spreadsheet_text(cell)]
+
+
+def as_spreadsheet_text(cell: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula, trimmed or not."""
+    is_formula = cell.lstrip().startswith(tuple("=+-@")) and not _PLAIN_NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """Aligning a corpus, and telling which utterances did not fit."""
 
+import csv
+import io
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -8,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldmtorch._files import StrPath, write_text
+from ldmtorch._tables import as_spreadsheet_text
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.preparation._flat_start import Aligned, fewest_frames, flat_start
 from ldmtorch.preparation._pauses import PausePlan
@@ -58,14 +61,14 @@ def write_report(path: StrPath, result: AlignmentResult) -> None:
     def rank(name: str) -> tuple[bool, bool, float]:
         return name not in result.rejected, name not in reasons, -result.mismatch.get(name, np.inf)
 
-    rows = ["name\tverdict\tmismatch\treason"]
+    text = io.StringIO()
+    table = csv.writer(text, delimiter="\t", lineterminator="\n")
+    table.writerow(["name", "verdict", "mismatch", "reason"])
     for name in sorted([*result.labels, *result.rejected], key=rank):
         verdict = "rejected" if name in result.rejected else "doubtful" if name in reasons else "good"
         mismatch = f"{result.mismatch[name]:.2f}" if name in result.mismatch else ""
-        # A spreadsheet would run a name that starts as a formula does.
-        cell = f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
-        rows.append(f"{cell}\t{verdict}\t{mismatch}\t{reasons.get(name, '')}")
-    write_text(path, "\n".join(rows) + "\n")
+        table.writerow([as_spreadsheet_text(name), verdict, mismatch, reasons.get(name, "")])
+    write_text(path, text.getvalue())
 
 
 def warn_of_misfits(result: AlignmentResult, report: StrPath) -> None:

@@ -1,11 +1,13 @@
 """Moving pauses must give the labels that Festival itself writes."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ldmtorch
+from ldmtorch.preparation._corpus_alignment import AlignmentResult, write_report
 from ldmtorch.preparation._pauses import PausePlan
 from ldmtorch.speech import Labels, collect_labels
 
@@ -56,3 +58,12 @@ def test_an_unknown_spelling_keeps_its_silences():
     plan = PausePlan(labels)
     assert not plan.optional.any()
     assert plan.contexts([True] * 4) == labels.contexts
+
+
+def test_the_report_keeps_every_name_as_text(tmp_path):
+    names = ['"=2+2"', '"take one', "=1+1", " @sum", "tab\there", "plain", "-5"]
+    result = AlignmentResult({}, {}, {}, dict.fromkeys(names, "why"))
+    write_report(tmp_path / "report.tsv", result)
+    with (tmp_path / "report.tsv").open(newline="") as file:
+        read = [row["name"] for row in csv.DictReader(file, delimiter="\t")]
+    assert read == ['"=2+2"', '"take one', "'=1+1", "' @sum", "tab\there", "plain", "-5"]

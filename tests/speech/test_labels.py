@@ -302,3 +302,15 @@ def test_even_parts_differ_by_at_most_a_frame(frames, states):
 def test_wrong_arguments_are_named(contexts, durations, message):
     with pytest.raises(ValueError, match=message):
         Labels(contexts, durations)
+
+
+@pytest.mark.parametrize("origin", [0, 100])
+@pytest.mark.parametrize("edge", ["k", ""])
+def test_a_tier_that_is_shorter_than_its_grid_keeps_the_grids_times(tmp_path, origin, edge):
+    first, a, b, c, d, last = (origin + seconds for seconds in (0, 0.25, 0.5, 0.75, 1, 1.5))
+    head = f'File type = "ooTextFile"\nObject class = "TextGrid"\n{first}\n{last}\n<exists>\n1\n'
+    tier = f'"IntervalTier"\n"phones"\n{a}\n{d}\n3\n{a}\n{b}\n"{edge}"\n{b}\n{c}\n"ae"\n{c}\n{d}\n"{edge}"\n'
+    (tmp_path / "a.TextGrid").write_text(head + tier)
+    labels = read_labels(tmp_path / "a.TextGrid")
+    assert labels.phones == (("sil", "k", "ae", "k", "sil") if edge else ("sil", "ae", "sil"))
+    assert labels.phone_frames.tolist() == ([50, 50, 50, 50, 100] if edge else [100, 50, 150])

@@ -1,3 +1,4 @@
+import csv
 import json
 from pathlib import Path
 
@@ -223,3 +224,23 @@ def test_a_sentence_is_not_taken_for_a_path(text, tmp_path, monkeypatch):
     (tmp_path / "folder").mkdir()
     monkeypatch.chdir(tmp_path)
     assert read_prompts(text) == {"speech": text}
+
+
+@pytest.mark.parametrize("separator", ["|", "\t", ";", " ", ","])
+def test_rows_that_a_spreadsheet_quoted_whole(tmp_path, separator):
+    texts = {"u1": "Yes, it rained.", "u2": "We left at noon.", "u3": 'She said "no", twice.'}
+    with (tmp_path / "t.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([f"{name}{separator}{text}"] for name, text in texts.items())
+    assert read_transcripts(tmp_path / "t.csv") == texts
+
+
+@pytest.mark.parametrize("units", ["-|-|s", "||(seconds)", "[name]|[text]|[ms]", "str|str|float", "n/a||Hz"])
+@pytest.mark.parametrize("header", ["id|text|duration", "Datei|Satz|Dauer"])
+def test_a_row_of_units_is_passed_over(tmp_path, header, units):
+    (tmp_path / "t.csv").write_text(f"{header}\n{units}\n" + rows("{name}|{text}|{n}.5"))
+    assert read_transcripts(tmp_path / "t.csv") == TEXTS
+
+
+def test_a_recording_is_never_taken_for_units(tmp_path):
+    (tmp_path / "t.csv").write_text("id|text\ns|seconds\nu1|One.\n")
+    assert transcripts_for({"s": Path("s.wav")}, tmp_path / "t.csv", []) == {"s": "seconds"}

@@ -111,7 +111,9 @@ FEATURES = (
 # What it costs to differ in a feature, where that is not 1.
 _WEIGHTS = {"vowel": 4, "syllabic": 2, "sonorant": 1.5, "stop": 2, "nasal": 2, "rhotic": 2.5, "lateral": 2}
 _WEIGHTS |= {"voiced": 1.6, "labial": 1.5, "front": 1.5, "back": 1.5, "rounded": 1.2, "long": 0.7}
-_WEIGHTS |= dict.fromkeys(("trill", "tap", "approximant", "dental", "velar", "uvular", "diphthong"), 0.6)
+_WEIGHTS |= dict.fromkeys(
+    ("trill", "tap", "approximant", "dental", "velar", "uvular", "close", "diphthong"), 0.6
+)
 _WEIGHTS |= dict.fromkeys((f"to_{name}" for name in _TARGETS), 0.5)
 
 

@@ -16,7 +16,7 @@ from ldmtorch.speech._labels.ipa import features
 from ldmtorch.speech._labels.labels import in_context
 
 EDGE, PAUSE = "sil", "pau"
-ENDINGS = ("none", "comma", "colon", "dash", "bracket", "stop", "question", "exclamation")
+ENDINGS = ("none", "bracket", "comma", "colon", "dash", "stop", "question", "exclamation")
 _SYLLABLE = ("stress", "tone_start", "tone_middle", "tone_end", "phones")
 _WORD, _SIDES = ("syllables", "stress"), ("last", "next")
 SECTIONS = {

@@ -49,7 +49,7 @@ class Labeller:
                     self._read_english("Festival with its slt voice is not installed")
                 except InputError as second:
                     raise InputError(*second.problems, f"or, for English alone: {error}") from None
-        warn_of_other_transcripts(texts, self.language)
+        warn_of_other_transcripts(texts, self.language.code if self.language else None)
         if self.language is not None:
             self.language = replace(self.language, common_words=common_words(texts.values()))
         self._reader = self._festival if self.language is None else IpaReader(self.language)

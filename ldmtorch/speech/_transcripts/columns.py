@@ -13,6 +13,11 @@ _NAME_HEADING = re.compile(
 _TEXT_HEADING = re.compile(r"(?:\w+_)?(?:text|transcript|transcription|sentence|prompt)s?(?:_normali[sz]ed)?")
 _PLAIN_TEXT_HEADING = re.compile(r"(?:normali[sz]ed_|norm_|raw_|original_)?[a-z]+(?:_normali[sz]ed)?")
 _NUMBER = re.compile(r"[-+(]?[$€£]?\d[\d\s.,:/eE+-]*(?:s|ms|sec|[kK]?Hz|%|\))?")
+_UNIT = re.compile(
+    r"(?i)[(\[{][^\d]{0,20}[)\]}]|[\W_]*|(?:in )?(?:[mµ]?s|m?secs?|(?:milli)?seconds?|min(?:ute)?s?"
+    r"|k?hz|db(?:fs)?|[km]?b(?:ytes|its?|ps)?|samples|frames|chars|characters|words|count|years|n/?a|none|units?"
+    r"|id|text|name|file|path|wav|str(?:ing)?|int(?:eger)?|float|number|h+:mm(?::ss)?|mm:ss|y+-mm-dd)"
+)
 _DECIMAL = re.compile(r"\d+[.,]\d+")
 _SPEAKER_HEADINGS = (re.compile(r"(?:speaker|spkr?)_?(?:id|name)?"), re.compile(r"style_?(?:id|name)?"))
 _OTHER_HEADING = re.compile(r"speaker|spk|duration|gender|emotion|lang")
@@ -46,6 +51,11 @@ def speaker_columns(headings: Sequence[str]) -> list[int]:
 def could_be_heading(cell: str) -> bool:
     """Whether a cell is as short and plain as a heading."""
     return len(cell.split()) <= 3 and len(cell) <= 40 and not _SENTENCE_END.search(cell.strip())
+
+
+def could_be_units(cells: Sequence[str]) -> bool:
+    """Whether a row holds nothing but units, names of types and marks for "none", as under a heading."""
+    return all(_UNIT.fullmatch(cell.strip()) for cell in cells)
 
 
 def most(column: Column, test: Callable[[str], object]) -> bool:

@@ -10,6 +10,8 @@ SEPARATORS = "|\t;,: "
 """In order of preference. All but the first two occur in sentences as well."""
 
 _NAME_AND_REST = re.compile(r'("[^"]+"|.{1,200}?\.(?i:wav|flac|mp3)(?= )|\S+)\s*(.*)')
+_ONE_CELL = re.compile(r'\s*"((?:[^"]|"")*+)"[\s,;]*')
+_NUMBERED_NAME = re.compile(r"[^\s|,;]*\d[^\s|,;]*")
 _MOST_LINES_IN_A_CELL, _MOST_CELLS = 50, 1000
 
 
@@ -49,12 +51,22 @@ def _starts_a_row(line: str, above: str, separator: str) -> bool:
     return separator in line and (separator in "|\t" or (name == other and "0" in name))
 
 
+def _unwrapped(line: str, separator: str) -> str:
+    """A row without the quotes that a spreadsheet puts around it when it has read all of it into one cell."""
+    if not (whole := _ONE_CELL.fullmatch(line)):
+        return line
+    row = whole[1].replace('""', '"')
+    name, cut, _ = row.partition(separator)
+    # At the other separators, a sentence in quotes would be cut too.
+    return row if cut and (separator in "|\t" or _NUMBERED_NAME.fullmatch(name)) else line
+
+
 def _record(lines: Sequence[str], start: int, separator: str) -> tuple[list[str], int]:
     """The cells that start on a line, and the lines that they take.
 
     A quote that does not enclose a cell is part of the text. LJSpeech has many, and they need not balance.
     """
-    line = text = lines[start]
+    line = text = _unwrapped(lines[start], separator)
     if separator == " ":
         match = _NAME_AND_REST.fullmatch(line.strip())
         return [_unquote(cell) for cell in match.groups() if cell] if match else [line], 1
@@ -89,7 +101,7 @@ def split_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
         count = 1
         if lines[start].strip(' \t|,;"') and not _is_comment(lines[start], separator):
             cells, count = _record(lines, start, separator)
-            yield Row(start + 1, cells, f'{separator}"' in lines[start])
+            yield Row(start + 1, cells, f'{separator}"' in _unwrapped(lines[start], separator))
         start += count
 
 

@@ -113,7 +113,12 @@ def _read(lines: Sequence[str], separator: str, is_recording: Callable[[str], bo
     )
     if separator != " ":
         table.name = columns.name_column(table.sample(), headings, is_recording)
-    return table if headings else _without_titles(table, is_recording)
+    table = table if headings else _without_titles(table, is_recording)
+    if table.headings and len(table.rows) > 1:
+        name = table.cell(table.rows[0], table.name)
+        if columns.could_be_units(table.rows[0].cells) and not (name and is_recording(name)):
+            table.rows = table.rows[1:]
+    return table
 
 
 def _fit(table: Table, is_recording: Callable[[str], bool]) -> tuple[int, float]:

@@ -22,11 +22,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
 from ldmtorch.speech._labels.ipa import features, is_mark
 from ldmtorch.speech._labels.ipa_contexts import Phone
-
-INSTALL = "`pip install espeakng-loader` (ldmtorch's `espeak` extra), or install the system's espeak-ng"
 
 _PATIENCE_SECONDS = 60
 _LANGUAGE_SWITCH = re.compile(r"\([\w-]*\)")
@@ -53,7 +52,7 @@ def _find_library() -> list[str]:
             *sorted(folder.parent.glob("lib*/libespeak-ng.[sd]*")),
         ):
             return [str(path)]
-    raise InputError(f"reading text needs espeak-ng, which is not installed; {INSTALL}")
+    raise missing_extra("reading text needs the system's espeak-ng, or", "espeakng-loader", "espeak")
 
 
 class _Process:
@@ -77,7 +76,7 @@ class _Process:
                 try:
                     self._greeting = self._exchange("")
                 except ChildProcessError as error:
-                    raise InputError(f"espeak-ng did not start ({error}); {INSTALL}") from None
+                    raise InputError(f"espeak-ng did not start ({error}); install it again") from None
             return self._greeting
 
     def ask(self, voice: str, texts: Sequence[str]) -> list[tuple[str, str]]:
@@ -154,12 +153,6 @@ def find_voice(code: str) -> str:
         + (f"the nearest are {listed}" if near else f"it has {', '.join(sorted(names))}")
         + ". `--language letters` reads any text as it is spelt"
     )
-
-
-def other_codes(code: str) -> set[str]:
-    """Every code that a language's voice answers to."""
-    voice, voices = find_voice(code), _process(os.getpid()).greeting()[1]
-    return {language.lower() for _, language, _, identifier in voices if identifier == voice}
 
 
 def _split_off_consonants(name: str) -> list[str]:

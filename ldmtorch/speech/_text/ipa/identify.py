@@ -2,17 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 from ldmtorch.errors import InputWarning
 from ldmtorch.speech._parallel import spread
-from ldmtorch.speech._text.ipa import espeak
 from ldmtorch.speech._text.ipa.language import LETTERS, Language
 
 # By how many nats another language must be likelier: in all, and for each byte. In 1,200 German and English
 # sentences no wrong language gained more than 16, and the right one gained a median 1.6 a byte on the other.
 _MARGIN, _MARGIN_A_BYTE = 25, 0.7
 _SAMPLE = 1000
+_MACROLANGUAGES = {"cmn": "zh", "hak": "zh", "nb": "no"}
 _COMMON_WORDS = 150
 _FEWEST_WORDS, _USUAL_SHARE = 4, 0.2
 _COMMON_IN_ENGLISH = frozenset(
@@ -31,28 +31,28 @@ def common_words(texts: Iterable[str]) -> tuple[str, ...]:
     return tuple(word for word, count in counts.most_common(_COMMON_WORDS) if count > 1)
 
 
-def _codes(language: Language | None) -> set[str]:
-    """What the identifier may call a language. It does not know romanised forms."""
-    if language is None:
-        return {"en"}
-    if language.code == LETTERS or "latn" in language.code:
-        return set()
-    return {code.split("-")[0] for code in espeak.other_codes(language.code)}
+def iso_code(code: str | None) -> str | None:
+    """The short code that other tools have for one of ours. No code means English, and `letters` has none."""
+    stem = (code or "en").split("-")[0]
+    return None if code == LETTERS else _MACROLANGUAGES.get(stem, stem)
 
 
-def _other_language(text: str, codes: Collection[str]) -> str | None:
+def _other_language(text: str, code: str | None) -> str | None:
+    if code == LETTERS or "latn" in (code or ""):  # The identifier does not know romanised forms.
+        return None
     try:
         import py3langid
     except ImportError:  # An exported voice speaks with as few packages as possible.
         return None
-    (best, score), *others = py3langid.rank(text)
-    own = max((each for code, each in [(best, score), *others] if code in codes), default=score)
+    ranked = py3langid.rank(text)
+    best, score = ranked[0]
+    own = dict(ranked).get(iso_code(code), score)
     plain = score - own > max(_MARGIN, _MARGIN_A_BYTE * len(text.encode(errors="replace")))
     return best if plain and best != "zxx" else None  # zxx is no language at all
 
 
-def _read_as(language: Language | None) -> str:
-    return "English" if language is None else f"--language {language.code}"
+def _read_as(code: str | None) -> str:
+    return "English" if code is None else f"--language {code}"
 
 
 def warn_of_other_language(text: str, language: Language | None) -> None:
@@ -63,29 +63,26 @@ def warn_of_other_language(text: str, language: Language | None) -> None:
     words, usual = _words(text), _COMMON_IN_ENGLISH if language is None else language.common_words
     if len(words) < _FEWEST_WORDS or sum(word in usual for word in words) >= _USUAL_SHARE * len(words):
         return
-    if (codes := _codes(language)) and (other := _other_language(text, codes)):
+    code = language.code if language else None
+    if other := _other_language(text, code):
         InputWarning.warn_each(
             [
                 f"the text {text!r:.50} looks like the language {other!r}, and this voice reads it as "
-                f"{_read_as(language)}; it needs a voice that was prepared with --language {other}"
+                f"{_read_as(code)}; it needs a voice that was prepared with --language {other}"
             ]
         )
 
 
-def warn_of_other_transcripts(texts: Mapping[str, str], language: Language | None) -> None:
-    """Warn of transcripts, given by their places, that are in another language: once, if most of them are."""
-    if not (codes := _codes(language)):
-        return
+def warn_of_other_transcripts(texts: Mapping[str, str], code: str | None) -> None:
+    """Warn of transcripts, given by their places, that are in another language: once, if many are."""
     places = spread(list(texts), _SAMPLE)
-    found = {place: other for place in places if (other := _other_language(texts[place], codes))}
-    advice = "{} like the language {!r}, not like " + _read_as(language) + "; give --language {}"
+    found = {place: other for place in places if (other := _other_language(texts[place], code))}
     if len(found) > max(1, len(places) // 4):
         other = Counter(found.values()).most_common(1)[0][0]
-        InputWarning.warn_each(
-            [f"{next(iter(found))} and others: " + advice.format("the transcripts look", other, other)]
-        )
+        message = f"the transcripts look like the language {other!r}, and are read as {_read_as(code)}"
+        InputWarning.warn_each([f"{next(iter(found))} and others: {message}; give --language {other}"])
     else:
         InputWarning.warn_each(
-            f"{place}: " + advice.format("the transcript looks", other, f"{other} if all are")
+            f"{place}: looks like the language {other!r}, and is read as {_read_as(code)}; --language chooses"
             for place, other in found.items()
         )

@@ -23,7 +23,7 @@ from ldmtorch.speech._text.ipa.letters import spell
 from ldmtorch.speech._text.ipa.lexicon import given_phones, to_phones
 from ldmtorch.speech._text.ipa.sharing import Spoken, share_out
 from ldmtorch.speech._text.ipa.tokens import Token, add_tokens
-from ldmtorch.speech._text.sentences import split_sentences
+from ldmtorch.speech._text.sentences import NothingToSay, split_sentences
 
 # A letter that espeak-ng cannot read is spoken as its script and its name, which takes this many phones.
 _NAMED_LETTER = 7
@@ -79,7 +79,7 @@ class IpaReader:
             silences[end] = count - 1
         if not phrases:
             text = "".join(part if isinstance(part, str) else getattr(part, "text", "") for part in parts)
-            raise InputError(
+            raise NothingToSay(
                 f"the text {text!r:.50} has no words to speak with --language {self._language.code}"
                 if text.strip()
                 else "the text is empty"
