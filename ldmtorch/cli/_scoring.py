@@ -15,6 +15,7 @@ _UNITS = {
     "f0_rmse": "Hz",
     "vuv_error": "%",
     "wer": "%",
+    "pesq": "wide-band, before Corrigendum 2",
     "predicted_mos": "of 5 (a model's prediction, not a listening test)",
     "log_likelihood": "nats a frame",
     "duration_rmse": "ms a phone",
@@ -29,21 +30,36 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--corpus", metavar="CORPUS", help="where the run's corpus is, if it has moved")
 
 
+def _listening(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--text", metavar="FILE", help="transcripts: also count word errors (extra: asr)")
+    add("--recognizer", metavar="NAME", help="for --text (default: openai/whisper-small)")
+    add("--noise", metavar="FILE", action="append", help="a masker, or speech-shaped; may be repeated")
+    add("--snr", metavar="DB", type=float, action="append", help="speech over --noise; may be repeated")
+
+
+def _shown(name: str, value: Any) -> str:
+    if value is None:
+        return "not scored"
+    return f"{value:{'.3f' if isinstance(value, float) else ''}} {_UNITS.get(name, '')}".rstrip()
+
+
 def _print_scores(scores: Mapping[str, Any]) -> None:
     for name, value in scores.items():
-        if isinstance(value, float):
-            print(f"{name:22}{value:.3f} {_UNITS.get(name, '')}".rstrip())
-        elif isinstance(value, Mapping):
+        if isinstance(value, Mapping):
             for key, item in value.items():
                 if isinstance(item, str):
                     print(f"{name:22}{key}: {item}")
+        elif name == "in_noise":
+            for row in value:
+                found = (f"{key} {_shown(key, row[key])}" for key in ("estoi", "wer") if key in row)
+                print(f"{name:22}{row['noise']} at {row['snr']:g} dB: {', '.join(found)}")
         elif not isinstance(value, list):
-            shown = "not scored" if value is None else f"{value} {_UNITS.get(name, '')}"
-            print(f"{name:22}{shown}".rstrip())
+            print(f"{name:22}{_shown(name, value)}")
 
 
 def _print_comparison(results: Mapping[str, Mapping[str, Any]], out: str) -> None:
-    width, keys = max(map(len, results)), ("mcd", "pesq", "f0_rmse", "vuv_error")
+    width, keys = max(map(len, results)), ("mcd", "pesq", "estoi", "f0_rmse", "vuv_error")
     print(" " * width + "".join(f"{key:>11}" for key in keys))
     for name, metrics in results.items():
         cells = ("-" if metrics.get(key) is None else f"{metrics[key]:.3f}" for key in keys)
@@ -58,6 +74,7 @@ def _test_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--natural-source", action="store_true", help="keep the recordings' F0 and aperiodicity"
     )
+    _listening(parser)
 
 
 def test(**options: Any) -> None:
@@ -78,8 +95,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "generated", metavar="GENERATED", help="an audio file, or a folder with the same names"
     )
-    parser.add_argument("--text", metavar="FILE", help="transcripts: also count word errors (extra: asr)")
-    parser.add_argument("--recognizer", metavar="NAME", help="for --text (default: openai/whisper-small)")
+    _listening(parser)
     parser.add_argument("--pack", action="store_true", help="recognise short files 30 s at a time, for speed")
     parser.add_argument("--preset", metavar="NAME", help="the features to compare (default: merlin)")
     parser.add_argument(

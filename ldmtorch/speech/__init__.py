@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         score,
     )
     from ldmtorch.speech._metrics.evaluate import evaluate
+    from ldmtorch.speech._metrics.noise import InNoise
     from ldmtorch.speech._metrics.smoothing import OverSmoothing, over_smoothing
     from ldmtorch.speech._metrics.words import word_errors
 
@@ -49,6 +50,7 @@ __all__ = [
     "Features",
     "Festival",
     "FrontEnd",
+    "InNoise",
     "Labels",
     "Language",
     "OverSmoothing",
@@ -110,6 +112,7 @@ _ON_FIRST_USE = {
         "score",
     ),
     "_metrics.evaluate": ("evaluate",),
+    "_metrics.noise": ("InNoise",),
     "_metrics.smoothing": ("OverSmoothing", "over_smoothing"),
     "_metrics.words": ("word_errors",),
 }

@@ -1,5 +1,6 @@
 """`ldmtorch test`: score a run's voice on held-out utterances."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,13 +16,16 @@ from ldmtorch.models import Script
 from ldmtorch.speech import (
     Corpus,
     Features,
+    InNoise,
     Labels,
     OverSmoothing,
     Utterance,
     UtteranceScores,
+    evaluate,
     mel_cepstral_distortion,
     over_smoothing,
     pool_scores,
+    read_audio,
     score,
     vocode,
     whole_frames,
@@ -61,7 +65,15 @@ class _Scored(NamedTuple):
 
 
 def test(
-    run: StrPath, *, corpus: StrPath | None = None, split: str = "test", natural_source: bool = False
+    run: StrPath,
+    *,
+    corpus: StrPath | None = None,
+    split: str = "test",
+    natural_source: bool = False,
+    noise: StrPath | Sequence[StrPath] = (),
+    snr: float | Sequence[float] = (),
+    text: StrPath | Mapping[str, str] | None = None,
+    recognizer: str | Callable[[np.ndarray], str] | None = None,
 ) -> dict[str, Any]:
     """Score a run, and return what is written to `RUN/metrics.json`.
 
@@ -75,6 +87,8 @@ def test(
         natural_source: keep the recording's F0, voicing and aperiodicity, as Singh (2017) does, so that PESQ
             hears the mel-cepstra alone. The scores of what was kept are None. Everything goes to
             `RUN/test_natural_source/` or `RUN/validation_natural_source/`.
+        noise, snr: maskers and ratios at which to score the speech too, as `in_noise`; see `speech.InNoise`.
+        text, recognizer: transcripts, to count word errors in quiet and in any noise; see `speech.evaluate`.
     """
     if split not in ("test", "validation"):
         raise InputError(f"split must be 'test' or 'validation', got {split!r}")
@@ -85,6 +99,12 @@ def test(
         Run._start(opened.root, data)
     if not (names := data.splits[split]):
         raise InputError(f"{data.root}: has no {split} utterances; prepare it with --{split} N")
+    listener: dict[str, Any] = {"text": text} | ({"recognizer": recognizer} if recognizer else {})
+    in_noise = None
+    if noise or np.size(snr):
+        in_noise = InNoise(
+            {name: data.audio(name) for name in names}, voice.sample_rate, noise, snr, **listener
+        )
     scored = {
         name: _score(voice, data, name, folder, natural_source)
         for name in tqdm(names, desc=f"Scoring {opened.name}", unit="utterance", delay=1)
@@ -98,6 +118,11 @@ def test(
     }
     if natural_source:
         metrics |= dict.fromkeys(_SOURCE_SCORES)
+    if text is not None:
+        metrics["wer"] = evaluate(None, folder, **listener)["wer"]
+    if in_noise is not None:
+        rows = in_noise({name: read_audio(folder / f"{name}.wav")[0] for name in names}, voice.sample_rate)
+        metrics["in_noise"] = [{k: v for k, v in row.items() if k != "passages"} for row in rows]
     write_json(folder / "utterances.json", {name: each.to_dict() for name, each in scored.items()})
     write_json((opened.root if folder.name == "test" else folder) / "metrics.json", metrics)
     return metrics

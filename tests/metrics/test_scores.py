@@ -57,6 +57,7 @@ def test_scores_pool_over_frames():
             "bap": abs(r.bap - g.bap).mean(),
             "pesq": None,
             "pesq_raw": None,
+            "estoi": None,
         }
     )
 

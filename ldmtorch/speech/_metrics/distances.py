@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ldmtorch.speech._metrics.estoi import estoi
 from ldmtorch.speech._metrics.pesq import Pesq, pesq_scores
 from ldmtorch.speech._signal.audio import as_wave
 from ldmtorch.speech._signal.features import Features, VocoderSettings, check_features
@@ -86,6 +87,7 @@ class UtteranceScores:
         voiced_pairs: pairs of which both are.
         f0_sums: over those, in Hz, with r the reference and g the generated: r, g, r*r, g*g, r*g, (r-g)^2.
         pesq, pesq_raw: None if unscored, and `pesq_problem` then says why.
+        estoi: None unless the two keep in step, for 0.4 s of speech or more.
     """
 
     frames: int
@@ -99,6 +101,7 @@ class UtteranceScores:
     pesq: float | None
     pesq_raw: float | None
     pesq_problem: str | None
+    estoi: float | None = None
 
     @property
     def mcd(self) -> float:
@@ -152,7 +155,7 @@ def score(
     """Compare generated speech with a recording: frame by frame, or by DTW if their lengths differ.
 
     Args:
-        reference_wave, generated_wave: the whole waveforms, for PESQ; None leaves it out.
+        reference_wave, generated_wave: the whole waveforms, for PESQ and ESTOI; None leaves them out.
         frames: the reference frames to score, usually `labels.speech_frames`.
 
     >>> natural = Features(np.zeros((4, 60)), np.full(4, 5.0), np.ones(4, bool), np.zeros((4, 1)))
@@ -168,19 +171,20 @@ def score(
             f"reference[frames] and generated need frames, got {len(chosen)} and {len(generated)}"
         )
     path = warp(reference.mcep, generated.mcep) if len(reference) != len(generated) else None
-    pesq = Pesq(problem="no waveform was given")
+    pesq, intelligibility = Pesq(problem="no waveform was given"), None
     if reference_wave is not None and generated_wave is not None:
         waves = as_wave(reference_wave, "reference_wave"), as_wave(generated_wave, "generated_wave")
         pesq = pesq_scores(*waves, settings.sample_rate, path)
+        intelligibility = estoi(*waves, settings.sample_rate) if path is None else None
     pairs = np.column_stack([chosen, chosen]) if path is None else path[np.isin(path[:, 0], chosen)]
-    return compare_frames(reference, generated, pairs, path is not None, pesq)
+    return replace(compare_frames(reference, generated, pairs, path is not None, pesq), estoi=intelligibility)
 
 
 def pool_scores(scores: Iterable[UtteranceScores]) -> dict[str, float | None]:
-    """The metrics of a set of utterances. PESQ is a mean over utterances; the rest are pooled over frames.
+    """The metrics of a set of utterances. PESQ and ESTOI are means over utterances; the rest pool frames.
 
     Returns `mcd`, `mcd_singh` and `bap` in dB, `f0_rmse` in Hz, `f0_correlation`, `vuv_error` in percent,
-    `pesq` (wide-band MOS-LQO) and `pesq_raw` (P.862). What cannot be scored is None.
+    `pesq` (wide-band MOS-LQO), `pesq_raw` (P.862) and `estoi`. What cannot be scored is None.
     """
     scores = list(scores)
 
@@ -201,6 +205,7 @@ def pool_scores(scores: Iterable[UtteranceScores]) -> dict[str, float | None]:
     return {
         "mcd": ratio(_MERLIN_DB * total("cepstral_distance"), total("frames")),
         "pesq": mean("pesq"),
+        "estoi": mean("estoi"),
         "f0_rmse": math.sqrt(squared_error / n) if n else None,
         "f0_correlation": max(-1.0, min((n * rg - r * g) / math.sqrt(math.prod(spreads)), 1.0))
         if varies

@@ -10,18 +10,17 @@ from tqdm import tqdm
 from ldmtorch._files import StrPath, file_name
 from ldmtorch._pairing import nothing_pairs, pair, routes_of
 from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.speech._metrics import masking
 from ldmtorch.speech._metrics.distances import UtteranceScores, pool_scores
+from ldmtorch.speech._metrics.noise import InNoise, Noises, Ratios
 from ldmtorch.speech._metrics.quality import PREDICTOR, PREDICTOR_RATE, load_predictor
-from ldmtorch.speech._metrics.recognizer import RECOGNIZER, RECOGNIZER_RATE, WINDOW_SAMPLES, load_recognizer
-from ldmtorch.speech._metrics.recordings import Align, Compared, compare_recordings
-from ldmtorch.speech._metrics.words import word_errors
+from ldmtorch.speech._metrics.recognizer import RECOGNIZER, RECOGNIZER_RATE, listen, load_recognizer
+from ldmtorch.speech._metrics.recordings import Align, Compared, compare_recordings, laid_over
 from ldmtorch.speech._parallel import available_cores, progress_map
 from ldmtorch.speech._signal.audio import find_audio, read_audio
 from ldmtorch.speech._signal.features import MAX_RATE, MIN_RATE, VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
 from ldmtorch.speech._transcripts.transcripts import transcripts_for
-
-_PAUSE_SAMPLES = RECOGNIZER_RATE // 4
 
 
 def evaluate(
@@ -34,6 +33,8 @@ def evaluate(
     pack: bool = False,
     align: Align = "auto",
     predict_mos: bool = False,
+    noise: Noises = (),
+    snr: Ratios = (),
 ) -> dict[str, Any]:
     """Score generated audio against recordings: two files, or two folders whose files pair by name.
 
@@ -51,12 +52,14 @@ def evaluate(
         align: `"frames"` compares frame by frame, and `"dtw"` along the best warping path. `"auto"` takes the
             first for a pair that keeps in step, and else the second.
         predict_mos: add Distill-MOS, a model's prediction of the score that listeners would give.
+        noise, snr: maskers and ratios at which to score the generated speech as well; see `InNoise`.
 
     Returns:
         The keys of `pool_scores`; `mcd_formula`, which is `dtw` if any pair was warped and else `merlin`;
-        `sample_rate`; `pesq_unscored`, the reasons by name; and `files`, the figures of each file by name,
-        with its `delay` in seconds, `gain` in dB and `bandwidth` in Hz. With `text`, also `wer` in percent,
-        and `passages`, which lists what was heard. With `predict_mos`, also `predicted_mos`.
+        `sample_rate`; `pesq_unscored` and `estoi_unscored`, the reasons by name; and `files`, the figures of
+        each file by name, with its `delay` in seconds, `gain` in dB and `bandwidth` in Hz. With `text`, also
+        `wer` in percent, and `passages`, which lists what was heard. With `predict_mos`, also
+        `predicted_mos`. With `noise`, also `in_noise`: the rows of `InNoise`.
     """
     if reference is None and text is None and not predict_mos:
         raise InputError("there is nothing to compare with: give a reference or a text")
@@ -78,9 +81,18 @@ def evaluate(
     if texts is not None and not callable(recognizer):
         recognizer = load_recognizer(str(recognizer))
 
-    result = _distances(naturals, outputs, settings, align) if naturals else {}
+    in_noise, recorded = None, {}
+    if noise or np.size(snr):
+        recorded = {name: read_audio(path, masking.RATE)[0] for name, path in naturals.items()}
+        in_noise = InNoise(recorded, masking.RATE, noise, snr, text=texts, recognizer=recognizer, pack=pack)
+
+    pairs = _compare(naturals, outputs, settings, align) if naturals else {}
+    result = _distances(pairs, settings) if pairs else {}
     if texts is not None and callable(recognizer):
-        result |= _word_error_rate(texts, outputs, recognizer, pack)
+        waves = ((name, read_audio(path, RECOGNIZER_RATE)[0]) for name, path in outputs.items())
+        result |= listen(texts, waves, recognizer, pack)
+    if in_noise is not None:
+        result["in_noise"] = in_noise(_in_step(outputs, recorded, pairs), masking.RATE)
     if predict is not None:
         result |= _predicted_scores(outputs, predict, result.get("files", {}))
     return result
@@ -123,9 +135,9 @@ def _figures(scores: list[UtteranceScores]) -> dict[str, Any]:
     return {**pool_scores(scores), "mcd_formula": "dtw" if any(each.warped for each in scores) else "merlin"}
 
 
-def _distances(
+def _compare(
     naturals: dict[str, Path], outputs: dict[str, Path], settings: VocoderSettings, align: Align
-) -> dict[str, Any]:
+) -> dict[str, Compared]:
     settings = fit_f0_range(settings, list(naturals.values()), available_cores())
 
     def compare(name: str) -> Compared:
@@ -133,6 +145,10 @@ def _distances(
 
     pairs = dict(zip(outputs, progress_map(compare, outputs, "scoring", available_cores()), strict=True))
     InputWarning.warn_each(_cautions(pairs, outputs))
+    return pairs
+
+
+def _distances(pairs: dict[str, Compared], settings: VocoderSettings) -> dict[str, Any]:
     scores = {name: each.scores for name, each in pairs.items()}
     return _figures(list(scores.values())) | {
         "files": {
@@ -142,6 +158,13 @@ def _distances(
         },
         "sample_rate": settings.sample_rate,
         "pesq_unscored": {name: each.pesq_problem for name, each in scores.items() if each.pesq_problem},
+        "estoi_unscored": {
+            name: "the recording has under 0.4 s of speech"
+            if each.in_step
+            else "out of step with its recording"
+            for name, each in pairs.items()
+            if each.scores.estoi is None
+        },
     }
 
 
@@ -180,30 +203,13 @@ def _predicted_scores(
     }
 
 
-def _passages(outputs: dict[str, Path], pack: bool) -> Iterator[tuple[list[str], np.ndarray]]:
-    """What the recogniser hears at once: each file, or as many as fit its window, with pauses between."""
-    names: list[str] = []
-    passage = np.zeros(0)
-    for name, path in outputs.items():
-        wave, _ = read_audio(path, RECOGNIZER_RATE)
-        if names and pack and len(passage) + _PAUSE_SAMPLES + len(wave) <= WINDOW_SAMPLES:
-            names, passage = [*names, name], np.concatenate([passage, np.zeros(_PAUSE_SAMPLES), wave])
-            continue
-        if names:
-            yield names, passage
-        names, passage = [name], wave
-    yield names, passage
-
-
-def _word_error_rate(
-    texts: Mapping[str, str], outputs: dict[str, Path], recognize: Callable[[np.ndarray], str], pack: bool
-) -> dict[str, Any]:
-    passages: list[dict[str, Any]] = []
-    with tqdm(total=len(outputs), desc="listening", unit="file", delay=1) as bar:
-        for names, wave in _passages(outputs, pack):
-            heard = recognize(wave)
-            errors, count = word_errors(" ".join(texts[name] for name in names), heard)
-            passages.append({"names": names, "heard": heard, "word_errors": errors, "words": count})
-            bar.update(len(names))
-    errors, count = (sum(each[key] for each in passages) for key in ("word_errors", "words"))
-    return {"wer": 100 * errors / count if count else None, "passages": passages}
+def _in_step(
+    paths: dict[str, Path], naturals: dict[str, np.ndarray], pairs: dict[str, Compared]
+) -> dict[str, np.ndarray]:
+    """The generated speech, laid over its recordings wherever it keeps in step with them."""
+    return {
+        name: laid_over(path, pairs[name].delay, len(naturals[name]), masking.RATE)
+        if pairs and pairs[name].in_step
+        else read_audio(path, masking.RATE)[0]
+        for name, path in paths.items()
+    }

@@ -1,19 +1,24 @@
 """Whisper, which listens for the word errors."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
+from ldmtorch.speech._metrics.words import word_errors
 
 RECOGNIZER = "openai/whisper-small"
 RECOGNIZER_RATE = 16_000
 WINDOW_SAMPLES = 30 * RECOGNIZER_RATE
+_PAUSE_SAMPLES = RECOGNIZER_RATE // 4
+
+Recognizer = Callable[[np.ndarray], str]
 
 
 @contextmanager
@@ -58,7 +63,7 @@ def _load(transformers: Any, name: str) -> tuple[Any, Any]:
     return processor, model.float().eval()
 
 
-def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
+def load_recognizer(name: str) -> Recognizer:
     """A function from 16 kHz audio to English text: a Whisper model from the Hugging Face hub or a folder."""
     try:
         import transformers
@@ -97,3 +102,32 @@ def load_recognizer(name: str) -> Callable[[np.ndarray], str]:
         return str(texts[0]).strip()
 
     return recognize
+
+
+def _passages(waves: Iterable[tuple[str, np.ndarray]], pack: bool) -> Iterator[tuple[list[str], np.ndarray]]:
+    """What the recogniser hears at once: each wave, or as many as fit its window, with pauses between."""
+    names: list[str] = []
+    passage = np.zeros(0)
+    for name, wave in waves:
+        if names and pack and len(passage) + _PAUSE_SAMPLES + len(wave) <= WINDOW_SAMPLES:
+            names, passage = [*names, name], np.concatenate([passage, np.zeros(_PAUSE_SAMPLES), wave])
+            continue
+        if names:
+            yield names, passage
+        names, passage = [name], wave
+    yield names, passage
+
+
+def listen(
+    texts: Mapping[str, str], waves: Iterable[tuple[str, np.ndarray]], recognize: Recognizer, pack: bool
+) -> dict[str, Any]:
+    """`wer` and `passages`, from the name and the 16 kHz samples of each of `texts`."""
+    passages: list[dict[str, Any]] = []
+    with tqdm(total=len(texts), desc="listening", unit="file", delay=1) as bar:
+        for names, wave in _passages(waves, pack):
+            heard = recognize(wave)
+            errors, count = word_errors(" ".join(texts[name] for name in names), heard)
+            passages.append({"names": names, "heard": heard, "word_errors": errors, "words": count})
+            bar.update(len(names))
+    errors, count = (sum(each[key] for each in passages) for key in ("word_errors", "words"))
+    return {"wer": 100 * errors / count if count else None, "passages": passages}

@@ -1,5 +1,6 @@
 """Scoring one pair of audio files so that padding, delay, gain and bandwidth are no distortion."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ldmtorch.speech._metrics import bands, timing
 from ldmtorch.speech._metrics.distances import UtteranceScores, compare_frames, warp
+from ldmtorch.speech._metrics.estoi import SAME_SECONDS, estoi
 from ldmtorch.speech._metrics.pesq import pesq_scores
 from ldmtorch.speech._signal.audio import read_audio, resample
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, VocoderSettings
@@ -16,8 +18,6 @@ Align = Literal["auto", "frames", "dtw"]
 
 # Speech that goes on this long in one file, where the other has ended, is out of step.
 _OVERHANG_FRAMES = 20
-# A vocoder rounds a recording to whole frames.
-_SAME_SECONDS = 0.0101
 # A recorder's own filter against aliasing may start this early, as a share of half the sample rate.
 _FULL_BAND = 0.85
 
@@ -30,6 +30,7 @@ class Compared(NamedTuple):
         gain: dB by which it is louder.
         bandwidths: of the reference and of the generated file, in Hz.
         band: the top of what was compared, in Hz, unless that was all that the sample rate holds.
+        in_step: whether the two say each sound at the same time, once the delay is taken out.
     """
 
     scores: UtteranceScores
@@ -37,6 +38,7 @@ class Compared(NamedTuple):
     gain: float
     bandwidths: tuple[float, float]
     band: float | None
+    in_step: bool
 
 
 class _Sound(NamedTuple):
@@ -73,13 +75,28 @@ def compare_recordings(reference: Path, generated: Path, settings: VocoderSettin
         # Only the part of the delay that would put the two on different grids of frames.
         whole = round(delay * FRAMES_PER_SECOND / rate) * rate // FRAMES_PER_SECOND
         scores = _warped(natural, timing.advanced(output, delay - whole, len(output)), settings, band)
+    # Noise makes speech seem to slip, so equal lengths count for more here than they do for MCD.
+    in_step = in_step or align == "frames" or abs(sounds[0].seconds - sounds[1].seconds) <= SAME_SECONDS
+    seconds = float(delay / rate + sounds[1].start - sounds[0].start)
+    if in_step:
+        whole_file, _ = read_audio(reference, rate)
+        scores = replace(
+            scores, estoi=estoi(whole_file, laid_over(generated, seconds, len(whole_file), rate), rate)
+        )
     return Compared(
         scores,
-        delay=float(delay / rate + sounds[1].start - sounds[0].start),
+        delay=seconds,
         gain=float(20 * np.log10(gain)),
         bandwidths=(sounds[0].bandwidth, sounds[1].bandwidth),
         band=band,
+        in_step=in_step,
     )
+
+
+def laid_over(path: Path, delay: float, length: int, rate: int) -> np.ndarray:
+    """`length` samples of a file, less its delay in seconds. One under half a frame may be only a guess."""
+    samples = round(delay * rate) if abs(delay) > 0.5 / FRAMES_PER_SECOND else 0
+    return timing.advanced(read_audio(path, rate)[0], samples, length)
 
 
 def _timing(
@@ -89,9 +106,9 @@ def _timing(
     first, second = sounds
     if (delay := timing.find_delay(natural, output, rate)) is None:
         # The sound gives no sign, so the files' lengths must.
-        if abs(first.seconds - second.seconds) <= _SAME_SECONDS:
+        if abs(first.seconds - second.seconds) <= SAME_SECONDS:
             return round((first.start - second.start) * rate), True
-        return 0, abs(len(natural) - len(output)) <= _SAME_SECONDS * rate
+        return 0, abs(len(natural) - len(output)) <= SAME_SECONDS * rate
     outside = _overhang(output, delay, len(natural), rate) + _overhang(natural, -delay, len(output), rate)
     if outside > _OVERHANG_FRAMES:
         return delay, False
