@@ -1,6 +1,7 @@
 """Finding and reading training configs."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,21 @@ from ldmtorch.errors import InputError
 
 _MAX_CONFIG_BYTES = 2**20
 _EXPONENT = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+# Settings that do not change a run's result.
+_INCIDENTAL = {
+    "data.root",
+    "data.num_workers",
+    "trainer.default_root_dir",
+    "trainer.detect_anomaly",
+    "trainer.enable_autolog_hparams",
+    "trainer.enable_model_summary",
+    "trainer.enable_progress_bar",
+    "trainer.log_every_n_steps",
+    "trainer.logger",
+    "trainer.max_time",
+    "trainer.num_sanity_val_steps",
+    "trainer.profiler",
+}
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -46,3 +62,16 @@ def read_config(name: StrPath) -> dict[str, Any]:
     if not isinstance(config, dict) or not config:
         raise InputError(f"{path}: expected a YAML mapping with keys such as model, data and trainer")
     return config
+
+
+def deciding_settings(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The settings of a run that decide its result, by dotted name."""
+    found = {}
+    for key, value in settings.items():
+        if f"{prefix}{key}" in _INCIDENTAL:
+            continue
+        if isinstance(value, dict) and prefix.count(".") < 2:
+            found |= deciding_settings(value, f"{prefix}{key}.")
+        else:
+            found[f"{prefix}{key}"] = value
+    return found

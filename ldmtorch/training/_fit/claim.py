@@ -6,26 +6,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from ldmtorch._config_files import deciding_settings
 from ldmtorch._files import locked
 from ldmtorch.errors import InputError
 from ldmtorch.training._run import CONFIG, HEADER, HISTORY, INITIAL, LAST, LOGS, SPARE_HISTORY, Run
 from ldmtorch.voice import VOICE_FILE
 
-# Settings that may differ when a run resumes, since they do not change its result.
-_INCIDENTAL = {
-    "data.root",
-    "data.num_workers",
-    "trainer.default_root_dir",
-    "trainer.detect_anomaly",
-    "trainer.enable_autolog_hparams",
-    "trainer.enable_model_summary",
-    "trainer.enable_progress_bar",
-    "trainer.log_every_n_steps",
-    "trainer.logger",
-    "trainer.max_time",
-    "trainer.num_sanity_val_steps",
-    "trainer.profiler",
-}
 # Scores go first, so that a kill half-way never leaves them beside another voice.
 _SCORES = ("metrics.json", "test", "validation", "test_natural_source", "validation_natural_source")
 _CONTENTS = (*_SCORES, "checkpoints", VOICE_FILE, INITIAL, LOGS, CONFIG)
@@ -57,7 +43,7 @@ def claim(root: Path, resume: bool, overwrite: bool) -> Iterator[bool]:
 
 def check_unchanged(root: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     """Refuse `settings` that would give another result than the `stored` ones."""
-    old, new = dict(_flatten(stored)), dict(_flatten(settings))
+    old, new = deciding_settings(stored), deciding_settings(settings)
     if new.get("ckpt_path") is None:  # Where the run started from need not be repeated.
         old.pop("ckpt_path", None)
     InputError.raise_any(
@@ -65,13 +51,3 @@ def check_unchanged(root: Path, stored: Mapping[str, Any], settings: Mapping[str
         for key in new | old
         if old.get(key) != new.get(key)
     )
-
-
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if f"{prefix}{key}" in _INCIDENTAL:
-            continue
-        if isinstance(value, dict) and prefix.count(".") < 2:
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
