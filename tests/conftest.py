@@ -58,3 +58,27 @@ def tiny_run(tiny_corpus, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
     (folder / "tiny.yaml").write_text(json.dumps(tiny.config(epochs=6)))
     return fit(folder / "tiny.yaml", tiny_corpus, folder / "hybrid").root
+
+
+@pytest.fixture(scope="session")
+def duet(tmp_path_factory):
+    """The files of two speakers, with a stream of their own. Read-only."""
+    from tests import tiny
+
+    return tiny.write_duet(tmp_path_factory.mktemp("duet"))
+
+
+@pytest.fixture(scope="session")
+def duet_corpus(duet):
+    """The folder of those files, prepared and split 2/1/1 for each speaker. Read-only."""
+    from tests import tiny
+
+    return tiny.prepare_duet(duet, duet / "corpus").root
+
+
+@pytest.fixture(scope="session")
+def mute_corpus(duet):
+    """The same without the audio. Read-only."""
+    from tests import tiny
+
+    return tiny.prepare_duet(duet, duet / "mute", audio=False).root

@@ -3,6 +3,9 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
+import soundfile
+
 import ldmtorch
 
 DEMO = Path(ldmtorch.__file__).parent / "_demo"
@@ -36,3 +39,32 @@ def config(layer="CriticallyDampedLDM", epochs=2, **options):
         "model": {"class_path": "ldmtorch.training.NeuralSystem", "init_args": model},
         "trainer": {"max_epochs": epochs, "enable_progress_bar": False, "precision": "32-true"},
     }
+
+
+def write_duet(folder):
+    """Four vowels from each of the speakers `low` and `high`, with labels and two sensors at 100 Hz.
+
+    The first of `high`'s lacks one sensor for 0.1 s.
+    """
+    from tests.speech.signals import label_text, vowel
+
+    for speaker, f0, level in (("low", 100, 0), ("high", 240, 10)):
+        for kind in ("wav", "labels", "ema"):
+            (folder / kind / speaker).mkdir(parents=True)
+        for index in range(4):
+            name, time = f"{speaker}/u{index}", np.arange(41) / 100
+            soundfile.write(folder / f"wav/{name}.wav", vowel(f0=f0 + 3 * index), 16000)
+            (folder / f"labels/{name}.lab").write_text(label_text(("sil", "ae"[index % 2], "b", "sil")))
+            sensors = level + np.stack([np.sin(10 * time), (-1) ** index * time], axis=1)
+            sensors += 0.02 * np.random.default_rng(index).standard_normal(sensors.shape)
+            if name == "high/u0":
+                sensors[15:25, 0] = np.nan
+            np.save(folder / f"ema/{name}.npy", sensors)
+    return folder
+
+
+def prepare_duet(folder, out, *, audio=True, **options):
+    from ldmtorch.speech import build_corpus
+
+    options = {"speakers": True, "streams": {"ema": folder / "ema"}, "validation": 1, "test": 1, **options}
+    return build_corpus(folder / "wav" if audio else None, folder / "labels", out, jobs=1, **options)

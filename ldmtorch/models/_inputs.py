@@ -26,6 +26,7 @@ class Inputs(NamedTuple):
         num_phones: `[B]`.
         positions: `[B, T, 9]`, Merlin's nine features of each frame's place in its phone.
         segments: `[B, T]`, the sub-phone that each frame lies in.
+        speakers: long `[B]`, places in the model's `speakers`; None for the one that it speaks as.
     """
 
     answers: Tensor
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
     num_phones: Tensor
     positions: Tensor
     segments: Tensor
+    speakers: Tensor | None = None
 
     @classmethod
     def collate(cls, answers: Sequence[Tensor], durations: Sequence[Tensor]) -> "Inputs":

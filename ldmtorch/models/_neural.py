@@ -1,6 +1,6 @@
 """An acoustic model whose context comes from networks: the hybrids and the Merlin-style baselines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import tee
 from typing import Any, NamedTuple, TypeGuard
 
@@ -11,9 +11,12 @@ from ldmtorch.distributions import SequenceDistribution, Transformed
 from ldmtorch.errors import InputError
 from ldmtorch.models._base import AcousticModel, Prediction, Script
 from ldmtorch.models._inputs import RATES, Inputs, timing_features
+from ldmtorch.models._speakers import CODE_SIZE, SpeakerTable
 from ldmtorch.models._specs import Spec, build_module, normalize_spec
 from ldmtorch.nn import Dropout, DurationNetwork, FeedForwardLSTM, repeat_rows
-from ldmtorch.speech import Utterance
+from ldmtorch.speech import Stream, Utterance
+
+_SOURCE = ("log_f0", "bap")
 
 
 class _Rows(NamedTuple):
@@ -35,13 +38,18 @@ class NeuralModel(AcousticModel):
     """Up to three networks, at the rates of phones, sub-phones and frames, under an output layer.
 
     Each network reads the output of the one before (the first reads the answers to the questions) and the
-    timing at its own rate. With no frame network the layer takes one row for each sub-phone. One layer
-    covers the mel-cepstra, a second log F0 and aperiodicity, and a logistic unit the voicing.
+    timing at its own rate, then any speaker's code. With no frame network the layers take one row for each
+    sub-phone. Each stream has a layer, except that log F0 and aperiodicity share one unless `stream_layers`
+    names either. A logistic unit gives the voicing.
 
     Args:
-        num_questions, num_mcep, num_features, num_states: sizes, which the corpus decides.
+        num_questions, num_mcep, num_features, num_states: sizes, which the corpus decides. With no audio,
+            `num_mcep` is 0.
         layer: spec of the output layer, built as `cls(in_features, out_features, **init_args)`.
         source_layer: the same for log F0 and aperiodicity; by default `layer`.
+        stream_layers: the same for single streams, by name; None stands for the stream's default.
+        own_streams: the arguments of a `Stream` for each of the user's.
+        speakers: their names.
         phone_network, segment_network, frame_network: specs, built as `cls(in_features, **init_args)` and
             called as `network(inputs [B, T, F], lengths)`.
         answer_dropout: probability of hiding each answer in training.
@@ -63,6 +71,9 @@ class NeuralModel(AcousticModel):
         *,
         layer: Spec,
         source_layer: Spec | None = None,
+        stream_layers: Mapping[str, Spec | None] | None = None,
+        own_streams: Mapping[str, Mapping[str, Any]] | None = None,
+        speakers: Sequence[str] = (),
         phone_network: Spec | None = None,
         segment_network: Spec | None = None,
         frame_network: Spec | None = None,
@@ -81,7 +92,18 @@ class NeuralModel(AcousticModel):
             "frame_network": frame_network,
         }
         specs = {name: normalize_spec(spec, name) for name, spec in given.items() if spec is not None}
-        self._config = {
+        chosen = {
+            name: spec and normalize_spec(spec, f"streams.{name}.layer")
+            for name, spec in (stream_layers or {}).items()
+        }
+        self.own_streams = {name: Stream(**values) for name, values in sorted((own_streams or {}).items())}
+        self.speakers, self.has_audio = tuple(speakers), num_mcep > 0
+        optional = {
+            "stream_layers": chosen,
+            "own_streams": {name: stream.to_dict() for name, stream in self.own_streams.items()},
+            "speakers": list(speakers),
+        }
+        self._config: dict[str, Any] = {
             "num_questions": num_questions,
             "num_mcep": num_mcep,
             "num_features": num_features,
@@ -89,8 +111,10 @@ class NeuralModel(AcousticModel):
             "answer_dropout": answer_dropout,
             "correlated": correlated,
             **specs,
+            **{key: value for key, value in optional.items() if value},
         }
-        self.stream_sizes = [num_mcep, num_features - num_mcep]
+        self.stream_sizes = [sum(widths.values()) for widths in self.layer_streams]
+        code_size = CODE_SIZE if speakers else 0
         self.register_buffer("answer_min", torch.zeros(num_questions))
         self.register_buffer("answer_range", torch.ones(num_questions))
         self.answer_dropout = Dropout(answer_dropout)
@@ -98,31 +122,58 @@ class NeuralModel(AcousticModel):
         width = num_questions
         for rate in RATES:
             if spec := specs.get(f"{rate}_network"):
-                width += timing_features(rate, num_states)
+                width += timing_features(rate, num_states) + code_size
                 self.networks[rate] = build_module(spec, classes, width)
                 width = _output_width(self.networks[rate], width)
-        self.layers = nn.ModuleList(
-            build_module(specs[name], classes, width, size)
-            for name, size in zip(("layer", "source_layer"), self.stream_sizes, strict=True)
-        )
+        self.layers = nn.ModuleList()
+        for (name, *_), size in zip(self.layer_streams, self.stream_sizes, strict=True):
+            spec = chosen.get(name) or specs["source_layer" if name in _SOURCE else "layer"]
+            self.layers.append(build_module(spec, classes, width, size))
+        correlated = correlated and self.has_audio
         if correlated and not getattr(self.layers[0], "independent_features", True):
             raise InputError("correlated needs a layer with one independent channel for each feature")
         # Stored as its departure from the identity, towards which weight decay then pulls it.
         self.unmixing = nn.Parameter(torch.zeros(num_mcep, num_mcep)) if correlated else None
-        self.voicing = nn.Linear(width, 1)
-        self.durations = DurationNetwork(num_questions, num_states)
+        self.voicing = nn.Linear(width, 1) if self.has_audio else None
+        self.durations = DurationNetwork(num_questions + code_size, num_states)
+        if speakers:
+            self.speaker_table = SpeakerTable(len(speakers), num_features, num_mcep)
+            self.speaker = speakers[0] if len(speakers) == 1 else None
+
+    @property
+    def layer_streams(self) -> list[dict[str, int]]:
+        """For each layer, the streams that it covers and their widths."""
+        own = [{name: stream.width} for name, stream in self.own_streams.items()]
+        if not self.has_audio:
+            return own
+        num_mcep = self._config["num_mcep"]
+        num_bap = (
+            self._config["num_features"] - num_mcep - 1 - sum(s.width for s in self.own_streams.values())
+        )
+        source = [{"log_f0": 1, "bap": num_bap}]
+        if any(name in self._config.get("stream_layers", ()) for name in _SOURCE):
+            source = [{"log_f0": 1}, {"bap": num_bap}]
+        return [{"mcep": num_mcep}, *source, *own]
 
     def config(self) -> dict[str, Any]:
         return dict(self._config)
 
     def num_parameters(self) -> int:
-        parts = (self.networks, self.layers, self.voicing)
-        count = sum(parameter.numel() for part in parts for parameter in part.parameters())
+        parts = (self.networks, self.layers, self.voicing, self.speaker_table if self.speakers else None)
+        count = sum(parameter.numel() for part in parts if part for parameter in part.parameters())
         return count + (0 if self.unmixing is None else self.unmixing.numel())
 
     def scale_answers(self, answers: Tensor) -> Tensor:
         """Map the range that each answer had in training to Merlin's [0.01, 0.99]."""
         return 0.01 + 0.98 * ((answers - self.answer_min) / self.answer_range).clamp(0, 1)
+
+    def _with_code(self, rows: Tensor, speakers: Tensor | None) -> Tensor:
+        """`rows` `[B, N, F]`, each followed by its speaker's code."""
+        if not self.speakers:
+            return rows
+        codes = self.speaker_table.codes
+        code = codes[self._row(self.speaker)] if speakers is None else codes[speakers, None]
+        return torch.cat([rows, code.to(rows.dtype).expand(*rows.shape[:2], CODE_SIZE)], dim=-1)
 
     def _context(self, inputs: Inputs) -> _Context:
         answers = self.answer_dropout(self.scale_answers(inputs.answers))
@@ -137,7 +188,7 @@ class NeuralModel(AcousticModel):
         for rate in rates:
             network, lengths = self.networks[rate], inputs.lengths(rate)
             flat, index = rows.values.flatten(0, 1), inputs.owners(rows.rate, rate)
-            timing = inputs.timing(rate).to(self.answer_min.dtype)
+            timing = self._with_code(inputs.timing(rate).to(self.answer_min.dtype), inputs.speakers)
             if _is_built_in(network):
                 rows = _Rows(network._forward_repeated(flat, index, timing, lengths, memory), rate)
             else:
@@ -145,26 +196,33 @@ class NeuralModel(AcousticModel):
         return rows
 
     def _read_out(self, rows: _Rows, inputs: Inputs) -> _Context:
-        logits = self.voicing(rows.values).float()
+        if self.voicing is None:
+            logits = torch.full_like(rows.values[..., :1], -torch.inf, dtype=torch.float32)
+        else:
+            logits = self.voicing(rows.values).float()
         if rows.rate == "frame":
             return _Context(rows.values, None, logits[..., 0])
         logits = repeat_rows(logits.flatten(0, 1), inputs.owners(rows.rate, "frame"))
         return _Context(rows.values, inputs.durations.flatten(1), logits[..., 0])
 
     def forward(self, inputs: Inputs) -> tuple[tuple[SequenceDistribution, ...], Tensor]:
-        """The distribution of each stream, and the voicing logits `[B, T]`."""
+        """The distribution that each layer gives, and the voicing logits `[B, T]`."""
         hidden, durations, logits = self._context(inputs)
         if durations is None:
-            mcep, source = (layer(hidden, inputs.lengths("frame")) for layer in self.layers)
+            streams = [layer(hidden, inputs.lengths("frame")) for layer in self.layers]
         else:
-            mcep, source = (layer(hidden, durations=durations) for layer in self.layers)
+            streams = [layer(hidden, durations=durations) for layer in self.layers]
         if self.unmixing is not None:
             identity = torch.eye(len(self.unmixing), device=self.unmixing.device)
-            mcep = Transformed(mcep, identity + self.unmixing, keep_mean=True)
-        return (mcep, source), logits
+            streams[0] = Transformed(streams[0], identity + self.unmixing, keep_mean=True)
+        return tuple(streams), logits
+
+    def expected_durations(self, answers: Tensor, speakers: Tensor | None = None) -> Tensor:
+        """The frames `[B, P, S]` expected in each sub-phone, from `answers` and `speakers` as in `Inputs`."""
+        return self.durations(self._with_code(self.scale_answers(answers), speakers))
 
     def predict_durations(self, script: Script) -> Tensor:
-        return self.durations(self.scale_answers(script.answers)[None])[0]
+        return self.expected_durations(script.answers[None])[0]
 
     def natural_durations(self, utterance: Utterance) -> Tensor:
         return torch.as_tensor(utterance.labels.durations)
@@ -183,7 +241,7 @@ class NeuralModel(AcousticModel):
                 )
         if "frame" in self.networks and not _can_resume(self.networks["frame"]):
             raise InputError("this voice cannot stream: its frame_network needs the whole utterance")
-        return self._stream(script, durations)
+        return self.for_speaker(None)._stream(script, durations)
 
     @torch.no_grad()
     def _stream(self, script: Script, durations: Tensor) -> Iterator[Tensor]:

@@ -33,11 +33,14 @@ def import_classes(specs: Iterable[Any]) -> list[type[nn.Module]]:
     """Import the users' own classes among the values of a config. This runs their modules' code.
 
     Args:
-        specs: values of any kind. Those of the form `{"class_path": "package.Class", ...}` are imported.
+        specs: values of any kind. Those of the form `{"class_path": "package.Class", ...}` are imported,
+            and other mappings are searched.
     """
     classes = []
     for spec in specs:
         path = spec.get("class_path") if isinstance(spec, Mapping) else None
+        if isinstance(spec, Mapping) and path is None:
+            classes += import_classes(spec.values())
         if not isinstance(path, str) or path in _OURS:
             continue
         module, _, name = path.rpartition(".")

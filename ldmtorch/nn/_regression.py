@@ -76,17 +76,30 @@ class Regression(SequenceLayer):
         return Trajectory(means, variances, self._windows, timing.lengths, validate_args=False)
 
     def target_error(self, prediction: Trajectory, y: Tensor) -> Tensor:
-        """Merlin's loss: the squared error of the z-scored targets of `y`, summed by sequence, `[B]`."""
-        targets, valid = apply_windows(y, self._windows, prediction.lengths)
-        error = ((prediction.means - targets) / self.target_std).square().sum(-1)
-        return (error * valid).sum((1, 2))
+        """Merlin's loss: the squared error of the z-scored targets of `y`, summed by sequence, `[B]`.
+
+        A target counts for nothing if its window touches a NaN, which marks a lost value.
+        """
+        targets, valid, known = self._targets(y, prediction.lengths)
+        error = ((prediction.means - targets) / self.target_std).square()
+        return ((error * known).sum(-1) * valid).sum((1, 2))
+
+    def _targets(self, y: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """What `apply_windows` gives, and bool `[B, T, W, D]`: where no lost value went into a target."""
+        lost = y.isnan()
+        targets, valid = apply_windows(y.masked_fill(lost, 0), self._windows, lengths)
+        touched = lost.clone()  # Deltas reach one frame each way.
+        touched[:, 1:] |= lost[:, :-1]
+        touched[:, :-1] |= lost[:, 1:]
+        return targets, valid, ~torch.stack([lost, touched, touched][: targets.shape[2]], dim=2)
 
     def _mean_square(self, sequences: Iterable[Tensor]) -> Tensor:
-        total, frames = torch.zeros_like(self.target_std), 0
+        total, frames = torch.zeros_like(self.target_std), torch.zeros_like(self.target_std)
         for sequence in sequences:
-            total += apply_windows(sequence[None], self._windows)[0].square().sum((0, 1))
-            frames += len(sequence)
-        return (total / max(frames, 1)).clamp(min=_VARIANCE_FLOOR)
+            targets, _, known = self._targets(sequence[None])
+            total += (targets * known).square().sum((0, 1))
+            frames += known.sum((0, 1))
+        return (total / frames.clamp(min=1)).clamp(min=_VARIANCE_FLOOR)
 
     @torch.no_grad()
     def fit_targets(self, sequences: Iterable[Tensor]) -> None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
@@ -21,6 +21,8 @@ _SAMPLE = 100
 _KEPT_ANSWERS = 1000
 # The settings that give the features their meaning. The range of F0 only guides the search for it.
 _FEATURE_SETTINGS = ("sample_rate", "num_mcep", "alpha")
+# What a new corpus may add to a neural model.
+_FROM_THE_CORPUS = ("speakers", "own_streams", "num_features")
 _LEAST_NUMERIC_ANSWERED, _LEAST_BINARY_ANSWERED = 0.75, 0.05
 
 
@@ -41,6 +43,9 @@ class AdaptedCorpus(Corpus):
         respelt = self._respell(Labels(corpus.phones)).phones
         self._same_spelling = respelt == corpus.phones
         self.phones = tuple(sorted({*self.known_phones, *respelt}))
+
+    def for_speaker(self, speaker: str) -> Self:
+        return type(self)(self._prepared.for_speaker(speaker), self.questions, self.known_phones)
 
     def _respell(self, labels: Labels) -> Labels:
         return FrontEnd(self.questions, self.known_phones).respell(labels)
@@ -76,7 +81,7 @@ def adapt_corpus(corpus: Corpus, voice: Voice) -> AdaptedCorpus:
     changes = [
         f"{k} is {theirs[k]}, and the corpus's {ours[k]}" for k in _FEATURE_SETTINGS if theirs[k] != ours[k]
     ]
-    if changes:
+    if changes and voice.model.has_audio and "mcep" in corpus.streams:
         raise InputError(
             f"its features differ from those of {corpus.root}: its {'; its '.join(changes)}; "
             "prepare the corpus with the voice's --sample-rate and --preset"
@@ -128,7 +133,7 @@ def take_weights(model: AcousticModel, trained: AcousticModel, weights: Mapping[
     """
     own = model.state_dict()
     weights = {**weights, "feature_mean": own["feature_mean"], "feature_std": own["feature_std"]}
-    changes = differences(trained, model)
+    changes = differences(trained, model, _FROM_THE_CORPUS)
     unfit = [
         k for k in {*own, *weights} if k not in own or k not in weights or own[k].shape != weights[k].shape
     ]

@@ -1,8 +1,8 @@
 """Gradient training of a network under an output layer, with its duration network."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, TypeGuard
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard, cast
 
 import torch
 from lightning.pytorch import Trainer
@@ -17,8 +17,9 @@ from ldmtorch.models import Inputs, NeuralModel, Prediction, import_classes
 from ldmtorch.nn import Regression
 from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.training._adaptation import some_utterances, take_weights
-from ldmtorch.training._scores import ValidationScores, speech_mask
+from ldmtorch.training._growing import grown_weights, speakers_after
 from ldmtorch.training._system import System
+from ldmtorch.training._validation import ValidationScores, speech_mask
 from ldmtorch.voice import Voice
 
 _STATISTICS_UTTERANCES = 200
@@ -36,7 +37,8 @@ class Batch(NamedTuple):
 
     Attributes:
         inputs: what the model reads.
-        features: `[B, T, D + 1]` in the vocoder's units: mel-cepstra, log F0, aperiodicity, voicing.
+        features: `[B, T, D + 1]` in their own units: mel-cepstra, log F0, aperiodicity, any streams of the
+            user's, which are NaN where a value is lost, and voicing.
         speech: bool `[B, T]`, false in the padding and in the silence at either end.
     """
 
@@ -50,6 +52,42 @@ class Batch(NamedTuple):
         return self.inputs.lengths("frame")
 
 
+class _Output(NamedTuple):
+    """One layer's part in a batch. `known` is bool `[B, T, D]` if any of the `target` is lost."""
+
+    widths: dict[str, int]
+    layer: nn.Module
+    distribution: SequenceDistribution
+    target: Tensor
+    known: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        widths: dict[str, int],
+        layer: nn.Module,
+        distribution: SequenceDistribution,
+        target: Tensor,
+        *,
+        may_be_lost: bool,
+    ) -> "_Output":
+        known = ~target.isnan() if may_be_lost and target.isnan().any() else None
+        return cls(widths, layer, distribution, target, known)
+
+    def errors(self) -> dict[str, Tensor]:
+        """The mean's error in each stream, and 0 where the target is lost."""
+        error = self.distribution.mean - self.target
+        error = error if self.known is None else error.where(self.known, 0)
+        if len(self.widths) == 1:
+            return dict.fromkeys(self.widths, error)
+        return dict(zip(self.widths, error.split(list(self.widths.values()), dim=-1), strict=True))
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        return (
+            self.distribution.log_prob(y) if self.known is None else self.distribution.log_prob(y, self.known)
+        )
+
+
 class NeuralSystem(System):
     """Trains a `NeuralModel` with AdamW, a short warm-up and a linear decay to zero.
 
@@ -60,13 +98,16 @@ class NeuralSystem(System):
     Args:
         layer: the output layer.
         source_layer: the output layer for log F0 and aperiodicity; by default like `layer`.
+        streams: by name (`mcep`, `log_f0`, `bap` or your own), `{layer: ..., weight: ...}`: a layer for that
+            stream alone, and a factor on its terms of the loss. Either may be left out.
         phone_network: runs once for each phone.
         segment_network: runs once for each sub-phone.
         frame_network: runs once for each frame.
         answer_dropout: probability of hiding each linguistic feature in training.
         correlated: learn the correlation between mel-cepstra, as `NeuralModel` describes.
         likelihood_weight: negative log likelihood for each value.
-        distortion_weight: Euclidean error of the generated mel-cepstra from c1 up, over their overall spread.
+        distortion_weight: Euclidean error of the generated mel-cepstra from c1 up, over their overall spread;
+            and the root mean square error of each of your own streams, z-scored.
         source_weight: squared error of the generated c0, log F0 and aperiodicity, z-scored.
         target_weight: squared error of z-scored statics and deltas, Merlin's loss; needs `Regression`.
         voicing_weight: cross-entropy of the voicing flag.
@@ -76,21 +117,13 @@ class NeuralSystem(System):
 
     model: NeuralModel
     monitor = "validation_mcd"
-    _parts: ClassVar = {
-        "phone_network": ("networks.phone",),
-        "segment_network": ("networks.segment",),
-        "frame_network": ("networks.frame",),
-        "layer": ("layers.0", "unmixing"),
-        "source_layer": ("layers.1",),
-        "voicing": ("voicing",),
-        "durations": ("durations",),
-    }
 
     def __init__(
         self,
         *,
         layer: dict[str, Any],
         source_layer: dict[str, Any] | None = None,
+        streams: dict[str, Any] | None = None,
         phone_network: dict[str, Any] | None = None,
         segment_network: dict[str, Any] | None = None,
         frame_network: dict[str, Any] | None = None,
@@ -114,9 +147,11 @@ class NeuralSystem(System):
             raise ValueError(f"learning_rate must be positive, got {learning_rate}")
         if not 0 <= answer_dropout < 1:
             raise ValueError(f"answer_dropout must be from 0 to below 1, got {answer_dropout}")
+        layers, self.stream_weights = _read_streams(streams or {})
         self._options: dict[str, Any] = {
             "layer": layer,
             "source_layer": source_layer,
+            "stream_layers": layers,
             "phone_network": phone_network,
             "segment_network": segment_network,
             "frame_network": frame_network,
@@ -132,13 +167,54 @@ class NeuralSystem(System):
     @staticmethod
     def _options_of(model: NeuralModel) -> dict[str, Any]:
         """The arguments that build a model like this one."""
-        return {name: value for name, value in model.config().items() if not name.startswith("num_")}
+        from_corpus = ("num_", "speakers", "own_streams")
+        options = {name: value for name, value in model.config().items() if not name.startswith(from_corpus)}
+        if layers := options.pop("stream_layers", None):
+            options["streams"] = {name: {"layer": layer} for name, layer in layers.items()}
+        return options
+
+    def _named_parts(self) -> dict[str, tuple[str, ...]]:
+        model = self.model
+        layers = {
+            name: f"layers.{index}" for index, streams in enumerate(model.layer_streams) for name in streams
+        }
+        source = tuple(layers[name] for name in ("log_f0", "bap") if name in layers)
+        return {
+            **{name: (path,) for name, path in layers.items()},
+            **{f"{rate}_network": (f"networks.{rate}",) for rate in ("phone", "segment", "frame")},
+            "layer": (*(path for path in layers.values() if path not in source), "unmixing"),
+            "source_layer": source,
+            "voicing": ("voicing",),
+            "durations": ("durations",),
+            **({"speakers": ("speaker_table",)} if model.speakers else {}),
+        }
 
     def build_model(self, corpus: Corpus) -> NeuralModel:
-        statistics = corpus.statistics
-        sizes = (len(corpus.questions), corpus.settings.num_mcep, len(statistics.feature_mean))
-        classes = import_classes(self._options.values())
-        model = NeuralModel(*sizes, corpus.num_states, **self._options, classes=classes)
+        return self._new_model(corpus, corpus.speakers)
+
+    def _new_model(self, corpus: Corpus, speakers: Sequence[str]) -> NeuralModel:
+        statistics, streams, world = corpus.statistics, corpus.streams, corpus.settings.streams
+        InputError.raise_any(
+            f"model.streams: {corpus.root} has no stream {name}; it has {', '.join(streams)}"
+            for name in self.stream_weights
+            if name not in streams
+        )
+        if not any(self._weight(name) for name in streams):
+            raise InputError("model.streams: every stream's weight is 0, so nothing would be learned")
+        model = NeuralModel(
+            len(corpus.questions),
+            streams["mcep"].width if "mcep" in streams else 0,
+            len(statistics.feature_mean),
+            corpus.num_states,
+            **self._options,
+            own_streams={name: stream.to_dict() for name, stream in streams.items() if name not in world},
+            speakers=speakers,
+            classes=import_classes(self._options.values()),
+        )
+        for row, speaker in enumerate(speakers):
+            model.speaker_table.take_statistics(
+                row, corpus.for_speaker(speaker) if speaker in corpus.speakers else corpus
+            )
         model.feature_mean.copy_(torch.tensor(statistics.feature_mean))
         model.feature_std.copy_(torch.tensor(statistics.feature_std))
         spread = torch.tensor(statistics.answer_max - statistics.answer_min)
@@ -147,7 +223,8 @@ class NeuralSystem(System):
         for stream, layer in enumerate(model.layers):
             if _has_global_variances(layer):
                 utterances = some_utterances(corpus, _STATISTICS_UTTERANCES)
-                layer.fit_targets(_targets(model, _matrix(u))[stream] for u in utterances)
+                scored = (_targets(model, _matrix(u)[None], _speakers(model, [u])) for u in utterances)
+                layer.fit_targets(targets[stream][0] for targets in scored)
             elif self.target_weight:
                 raise InputError(f"target_weight needs a Regression layer, got {type(layer).__name__}")
         return model
@@ -158,17 +235,12 @@ class NeuralSystem(System):
                 f"it has {voice.model.num_states} sub-phones in a phone, and {corpus.root} has "
                 f"{corpus.num_states}; prepare the corpus with as many"
             )
-        model, weights = self.build_model(corpus), voice.model.state_dict()
-        known, own = len(voice.questions), model.state_dict()
-        if added := len(corpus.questions) - known:
-            # The questions about new phones start with no weight, so that the voice is unchanged.
-            for name in ("answer_min", "answer_range"):
-                weights[name] = torch.cat([weights[name], own[name][known:]])
-            for name, weight in weights.items():
-                if weight.ndim > 1 and name in own and own[name].shape[1] == weight.shape[1] + added:
-                    zeros = torch.zeros_like(own[name][:, :added])
-                    weights[name] = torch.cat([weight[:, :known], zeros, weight[:, known:]], dim=1)
-        take_weights(model, voice.model, weights)
+        trained = voice.model
+        if not isinstance(trained, NeuralModel):
+            return cast(NeuralModel, super().adapt_model(voice, corpus))
+        speakers = speakers_after(trained, corpus)
+        model = self.build_model(corpus) if speakers == corpus.speakers else self._new_model(corpus, speakers)
+        take_weights(model, trained, grown_weights(model, trained, corpus))
         return model
 
     @torch.no_grad()
@@ -182,7 +254,7 @@ class NeuralSystem(System):
         for utterance in some_utterances(self.corpus, _CALIBRATION_UTTERANCES):
             batch = move_data_to_device(self.collate([utterance]), model.feature_std.device)
             inputs = batch.inputs._replace(answers=batch.inputs.answers.to(model.feature_std.dtype))
-            streams = zip(model(inputs)[0], _targets(model, batch.features), strict=True)
+            streams = zip(model(inputs)[0], _targets(model, batch.features, inputs.speakers), strict=True)
             pairs = (distribution.independent(target) for distribution, target in streams)
             errors.append([(y - stream.mean)[0] for stream, y in pairs])
         model.train(training)
@@ -202,47 +274,74 @@ class NeuralSystem(System):
         answers = [torch.as_tensor(u.answers) for u in utterances]
         inputs = Inputs.collate(answers, [torch.as_tensor(u.labels.durations) for u in utterances])
         features = pad_sequence([_matrix(u) for u in utterances], batch_first=True)
+        if utterances[0].speaker is not None:
+            inputs = inputs._replace(speakers=_speakers(self.model, utterances))
         return Batch(inputs, features, speech_mask(utterances))
 
     def targets(self, batch: Batch) -> list[Tensor]:
-        """What each stream predicts, z-scored: mel-cepstra `[B, T, M]`, and log F0 with aperiodicity."""
-        return _targets(self.model, batch.features)
+        """Each layer's z-scored target: mel-cepstra `[B, T, M]`, and by default log F0 with aperiodicity.
 
-    def _distance(self, error: Tensor) -> Tensor:
-        """Euclidean size `[B, T]`, from c1 up, of an error in z-scored mel-cepstra."""
-        weight = self.model.feature_std[: error.shape[-1]].square()
-        return (error.square() @ torch.cat([weight.new_zeros(1), weight[1:]]) + 1e-8).sqrt()
+        Streams of your own follow, with NaN where a value is lost.
+        """
+        return _targets(self.model, batch.features, batch.inputs.speakers)
+
+    def _weight(self, stream: str) -> float:
+        return self.stream_weights.get(stream, 1.0)
+
+    def _error_cost(
+        self, stream: str, error: Tensor, known: Tensor | None, speakers: Tensor | None
+    ) -> Tensor:
+        """What the z-scored `error` `[B, T, width]` of a stream's mean costs in each frame, `[B, T]`."""
+        if stream in self.model.own_streams:
+            count = error.shape[-1] if known is None else known.sum(-1).clamp(min=1)
+            return self.distortion_weight * (error.square().sum(-1) / count + 1e-8).sqrt()
+        if stream != "mcep":
+            # Aperiodicity counts as one feature, however many bands the sample rate gives it.
+            return self.source_weight / 3 * error.square().mean(-1)
+        usual = self.model.feature_std[: error.shape[-1]]
+        std = self.model.feature_statistics(speakers)[1][..., : error.shape[-1]]
+        from_c1 = torch.cat([usual.new_zeros(1), usual[1:].square()])
+        distance = ((error if speakers is None else error * (std / usual)).square() @ from_c1 + 1e-8).sqrt()
+        distortion = self.distortion_weight / std[..., 1:].norm(dim=-1) * distance
+        return distortion + self.source_weight / 3 * error[..., 0].square()
 
     def loss(self, batch: Batch, streams: Sequence[SequenceDistribution], voicing: Tensor) -> Tensor:
         """The scalar that training lowers, apart from the duration network's own. Autocast is off here.
 
         Args:
             batch: the utterances.
-            streams: the model's distributions over the two `targets`.
+            streams: the model's distributions over the `targets`.
             voicing: the logits `[B, T]` of a frame's being voiced.
         """
-        model, targets, lengths = self.model, self.targets(batch), batch.lengths
-        size = len(model.feature_std)
-        by_frame = self.voicing_weight * nn.functional.binary_cross_entropy_with_logits(
-            voicing, batch.features[..., -1].to(voicing.dtype), reduction="none"
-        )
-        if self.distortion_weight or self.source_weight:
-            mcep, source = (stream.mean - y for stream, y in zip(streams, targets, strict=True))
-            spread = model.feature_std[1 : mcep.shape[-1]].norm()
-            by_frame = by_frame + self.distortion_weight / spread * self._distance(mcep)
-            # Aperiodicity counts as one feature, however many bands the sample rate gives it.
-            squares = mcep[..., 0].square() + source[..., 0].square() + source[..., 1:].square().mean(-1)
-            by_frame = by_frame + self.source_weight / 3 * squares
+        model, lengths = self.model, batch.lengths
+        outputs = [
+            _Output.of(*parts, may_be_lost=parts[0].keys() <= model.own_streams.keys())
+            for parts in zip(model.layer_streams, model.layers, streams, self.targets(batch), strict=True)
+        ]
+        by_frame = torch.zeros_like(voicing)
+        if model.has_audio:
+            by_frame = self.voicing_weight * nn.functional.binary_cross_entropy_with_logits(
+                voicing, batch.features[..., -1].to(voicing.dtype), reduction="none"
+            )
+        for output in outputs if self.distortion_weight or self.source_weight else ():
+            for name, error in output.errors().items():
+                cost = self._error_cost(name, error, output.known, batch.inputs.speakers)
+                by_frame = by_frame + self._weight(name) * cost
         total = (by_frame * frame_mask(lengths, by_frame.shape[1])).sum()
-        for layer, stream, y in zip(model.layers, streams, targets, strict=True):
+        # WORLD's streams count as one in the terms for each value, and so does each of the user's.
+        world = len(model.feature_std) - sum(stream.width for stream in model.own_streams.values())
+        for output in outputs:
+            (name, *_), layer, y = output.widths, output.layer, output.target
+            weight, size = self._weight(name), y.shape[-1] if name in model.own_streams else world
             if self.likelihood_weight:
-                mixed = layer is model.layers[0] and model.unmixing is not None
-                seen = y + _DITHER * torch.randn_like(y) if mixed else y
-                total = total - self.likelihood_weight / size * stream.log_prob(seen).sum()
+                seen = (
+                    y + _DITHER * torch.randn_like(y) if name == "mcep" and model.unmixing is not None else y
+                )
+                total = total - weight * self.likelihood_weight / size * output.log_prob(seen).sum()
             if self.target_weight and _has_global_variances(layer):
-                trajectory: Any = getattr(stream, "base", stream)
+                trajectory: Any = getattr(output.distribution, "base", output.distribution)
                 error = layer.target_error(trajectory, y).sum()
-                total = total + self.target_weight / (size * len(layer.target_std)) * error
+                total = total + weight * self.target_weight / (size * len(layer.target_std)) * error
         return total / lengths.sum()
 
     def _loss(self, batch: Batch) -> Tensor:
@@ -251,7 +350,7 @@ class NeuralSystem(System):
             return self.loss(batch, streams, voicing)
 
     def _duration_loss(self, inputs: Inputs) -> Tensor:
-        expected = self.model.durations(self.model.scale_answers(inputs.answers))
+        expected = self.model.expected_durations(inputs.answers, inputs.speakers)
         deviance = self.model.durations.deviance(expected, inputs.durations.float()).mean(2)
         return (deviance * frame_mask(inputs.num_phones, deviance.shape[1])).sum() / inputs.num_phones.sum()
 
@@ -273,15 +372,17 @@ class NeuralSystem(System):
 
     def on_validation_epoch_start(self) -> None:
         self._fit_variances()
-        self._scores, self._duration_sums = ValidationScores(self.device), torch.zeros(2, device=self.device)
+        self._scores = ValidationScores(self.model, self.device)
+        self._duration_sums = torch.zeros(2, device=self.device)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         if not batch:
             return
         streams, logits = self.model(batch.inputs)
         with torch.autocast(self.device.type, enabled=False):
-            natural, voiced = self.model.standardize(batch.features[..., :-1]), batch.features[..., -1] > 0.5
-            self._scores.add(self.model, Prediction(streams, logits.sigmoid()), natural, voiced, batch.speech)
+            speakers, voiced = batch.inputs.speakers, batch.features[..., -1] > 0.5
+            natural = self.model.standardize(batch.features[..., :-1], speakers)
+            self._scores.add(Prediction(streams, logits.sigmoid()), natural, voiced, batch.speech, speakers)
             frames = batch.lengths.sum()
             self._duration_sums += torch.stack([self._duration_loss(batch.inputs) * frames, frames])
 
@@ -289,6 +390,12 @@ class NeuralSystem(System):
         self._scores.log(self)
         loss, frames = self.trainer.strategy.reduce(self._duration_sums, reduce_op="sum")
         self.log("validation_duration_loss", loss / frames)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        leading = max(self.corpus.streams, key=self._weight)
+        if self.monitor == "validation_mcd" and leading in self.model.own_streams:
+            self.monitor = f"validation_rmse_{leading}"
 
     def _check_trainer(self, trainer: Trainer) -> None:
         own = getattr(self.configure_optimizers, "__func__", None) is NeuralSystem.configure_optimizers
@@ -314,12 +421,43 @@ class NeuralSystem(System):
 
 
 def _matrix(utterance: Utterance) -> Tensor:
-    return torch.from_numpy(utterance.features.to_matrix())
+    return torch.from_numpy(utterance.to_matrix())
 
 
-def _targets(model: NeuralModel, features: Tensor) -> list[Tensor]:
-    """The z-scored features of each stream."""
-    scored = model.standardize(features[..., :-1])
+def _speakers(model: NeuralModel, utterances: Sequence[Utterance]) -> Tensor | None:
+    """`Inputs.speakers`."""
+    if len(model.speakers) < 2:
+        return None
+    return torch.tensor([model.speakers.index(str(utterance.speaker)) for utterance in utterances])
+
+
+def _read_streams(streams: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, float]]:
+    """The layers that the model must be told of, and the weight of each stream that is named."""
+    settings: dict[str, dict[str, Any]] = {}
+    # A command line's `--model.streams.mel.weight` arrives as one key beside the config's, and wins.
+    for path, value in sorted(streams.items(), key=lambda item: item[0].count(".")):
+        name, _, rest = path.partition(".")
+        if not rest and not isinstance(value, Mapping | None):
+            raise ValueError(f"streams.{name} must be a mapping with a layer or a weight, got {value!r}")
+        own, (key, _, option) = settings.setdefault(name, {}), rest.partition(".")
+        if option and key == "layer":
+            own[key] = {**(own.get(key) or {}), option: value}
+        else:
+            own.update({rest: value} if rest else value or {})
+    weights = {name: own.pop("weight", 1.0) for name, own in settings.items()}
+    layers = {name: own.pop("layer", None) for name, own in settings.items()}
+    for name, weight in weights.items():
+        if settings[name]:
+            raise ValueError(f"streams.{name} takes a layer and a weight, got {', '.join(settings[name])}")
+        if not (isinstance(weight, int | float) and 0 <= weight < math.inf):
+            raise ValueError(f"streams.{name}.weight must be a number from 0 up, got {weight!r}")
+    # Log F0 and aperiodicity need a layer each to have weights of their own.
+    return {name: layer for name, layer in layers.items() if layer or name in ("log_f0", "bap")}, weights
+
+
+def _targets(model: NeuralModel, features: Tensor, speakers: Tensor | None) -> list[Tensor]:
+    """The z-scored features of each layer."""
+    scored = model.standardize(features[..., :-1], speakers)
     return [part.contiguous() for part in scored.split(model.stream_sizes, dim=-1)]
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import sys
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
@@ -10,7 +11,7 @@ from typing import Any, ClassVar, Self
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import AcousticModel, ClusteredModel, NeuralModel
 from ldmtorch.speech import Corpus, Utterance
 from ldmtorch.training._adaptation import differences, take_weights
@@ -72,19 +73,31 @@ class System(LightningModule, ABC):
         self.corpus = self.trainer.datamodule.corpus  # type: ignore[attr-defined]
         if not hasattr(self, "model"):
             self.model = self.build_model(self.corpus)
+        corpus, name = self.corpus, type(self.model).__name__
+        if len(corpus.speakers) > 1 and not self.model.speakers:
+            raise InputError(f"{corpus.root}: has several speakers, and {name} would pool them into one")
+        unused = corpus.streams.keys() - corpus.settings.streams.keys() - self.model.own_streams.keys()
+        if unused and self.trainer.is_global_zero:
+            message = (
+                f"{corpus.root}: {name} models WORLD's features only, and not {', '.join(sorted(unused))}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
 
     def _check_trainer(self, trainer: Trainer) -> None:
         """Raise `InputError` for the options of `trainer` that this way of training cannot follow."""
+
+    def _named_parts(self) -> Mapping[str, tuple[str, ...]]:
+        return self._parts
 
     def _freeze(self, parts: Iterable[str]) -> None:
         """Keep the parameters under each of `parts` as they are."""
         for part in parts:
             head, dot, rest = part.partition(".")
-            paths = [f"{path}{dot}{rest}." for path in self._parts.get(head, (head,))]
+            paths = [f"{path}{dot}{rest}." for path in self._named_parts().get(head, (head,))]
             found = [p for name, p in self.model.named_parameters() if f"{name}.".startswith(tuple(paths))]
             if not found:
                 children = [name for name, _ in self.model.named_children()]
-                known = ", ".join(self._parts or children)
+                known = ", ".join(self._named_parts() or children)
                 raise InputError(f"--freeze {part}: the model has no such part; parts are named {known}")
             for parameter in found:
                 parameter.requires_grad_(False)

@@ -65,7 +65,7 @@ class _File(NamedTuple):
 
 
 def find_streams(streams: Mapping[str, StrPath], problems: list[str]) -> dict[str, StreamFolder]:
-    """The files of each stream. A key is `NAME`, or `NAME@RATE` with the frames a second."""
+    """The files of each stream, in sorted order. A key is `NAME`, or `NAME@RATE` with the frames a second."""
     found: dict[str, StreamFolder] = {}
     for key, folder in streams.items():
         if not (match := _NAME.fullmatch(key)):
@@ -82,7 +82,7 @@ def find_streams(streams: Mapping[str, StrPath], problems: list[str]) -> dict[st
         tag = f".{name}"
         tagged = {each.removesuffix(tag): path for each, path in files.items() if each.endswith(tag)}
         found[name] = StreamFolder(folder, tagged or files, rate)
-    return found
+    return dict(sorted(found.items()))
 
 
 def _parse(data: bytes, path: Path) -> tuple[np.ndarray, float | None]:

@@ -22,6 +22,16 @@ def monophone_model(
     corpus: Corpus, settings: Mapping[str, StreamConfig], num_states: int, segmentation: str
 ) -> ClusteredModel:
     """An untrained model with a state for each sub-phone of each phone. So has its aligner, if any."""
+    if len(corpus.speakers) > 1:
+        raise InputError(
+            f"{corpus.root}: has the speakers {', '.join(corpus.speakers)}, and a system of decision trees "
+            "(ClassicalSystem) models one; choose a neural config, or prepare one speaker with --file-list"
+        )
+    if "mcep" not in corpus.streams:
+        raise InputError(
+            f"{corpus.root}: has no audio, and a system of decision trees (ClassicalSystem) models WORLD's "
+            "features only; choose a neural config"
+        )
     phones = sorted(corpus.phones)
     sizes = {"spectrum": corpus.settings.num_mcep, "pitch": 1, "aperiodicity": corpus.settings.num_bap}
     tying = Tying.monophones(phones, num_states)
@@ -48,8 +58,9 @@ def monophone_model(
 
 def take_statistics(model: ClusteredModel, corpus: Corpus) -> None:
     """Have `model` and its aligner z-score the features as `corpus` does."""
-    model.feature_mean.copy_(torch.tensor(corpus.statistics.feature_mean))
-    model.feature_std.copy_(torch.tensor(corpus.statistics.feature_std))
+    size = len(model.feature_mean)  # The user's streams come after WORLD's.
+    model.feature_mean.copy_(torch.tensor(corpus.statistics.feature_mean[:size]))
+    model.feature_std.copy_(torch.tensor(corpus.statistics.feature_std[:size]))
     if model.aligner is not None:
         take_statistics(model.aligner, corpus)
 

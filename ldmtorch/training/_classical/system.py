@@ -21,8 +21,8 @@ from ldmtorch.training._classical.accumulator import Accumulator, Prior, all_gat
 from ldmtorch.training._classical.clustering import cluster
 from ldmtorch.training._classical.parts import Chains, pad
 from ldmtorch.training._classical.streams import StreamConfig
-from ldmtorch.training._scores import ValidationScores, speech_mask
 from ldmtorch.training._system import System
+from ldmtorch.training._validation import ValidationScores, speech_mask
 from ldmtorch.voice import Voice
 
 # An LDM's loading starts from the principal components of this many utterances.
@@ -346,7 +346,7 @@ class ClassicalSystem(System):
 
     def on_validation_epoch_start(self) -> None:
         self._m_step()
-        self._validation = ValidationScores(self.device)
+        self._validation = ValidationScores(self._active, self.device)
 
     def validation_step(self, collated: SimpleNamespace, batch_index: int) -> None:
         model, utterances = self._active, collated.utterances
@@ -357,7 +357,7 @@ class ClassicalSystem(System):
                 chains = model._chains(utterances)
                 prediction = model._predict(chains.states, pad(model.align(utterances)).flatten(1))
                 natural = torch.cat([chains.features["spectrum"], chains.features["pitch"]], dim=-1)
-                self._validation.add(model, prediction, natural, chains.voiced, speech_mask(utterances))
+                self._validation.add(prediction, natural, chains.voiced, speech_mask(utterances))
 
     def on_validation_epoch_end(self) -> None:
         self._validation.log(self)

@@ -1,0 +1,156 @@
+"""One model for several speakers, and for the user's own streams."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from ldmtorch._config_files import read_config, shipped_configs
+from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.models import Script
+from ldmtorch.speech import Corpus
+from ldmtorch.training import ClassicalSystem, NeuralSystem
+from ldmtorch.training._adaptation import adapt_corpus
+from ldmtorch.voice import Voice
+from tests import tiny
+
+NEURAL = [name for name in shipped_configs() if "Neural" in read_config(name)["model"]["class_path"]]
+
+
+def system_for(corpus, layer="CriticallyDampedLDM", **options):
+    system = NeuralSystem(**tiny.config(layer, **options)["model"]["init_args"])
+    system.model = system.build_model(corpus).eval()
+    return system
+
+
+def loss_of(system, utterances):
+    batch = system.collate(utterances)
+    return system.loss(batch, *system.model(batch.inputs))
+
+
+def said(model, utterance):
+    prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
+    return model.unstandardize(torch.cat([stream.mean[0] for stream in prediction.streams], dim=1))
+
+
+@pytest.fixture
+def corpus(duet_corpus):
+    return Corpus(duet_corpus)
+
+
+def test_a_batch_treats_each_utterance_as_its_speakers_view_does(corpus):
+    system = system_for(corpus)
+    model, utterances = system.model, [corpus["high_u0"], corpus["low_u1"]]
+    batch = system.collate(utterances)
+    streams = model(batch.inputs)[0]
+    together = model.unstandardize(torch.cat([s.mean for s in streams], dim=2), batch.inputs.speakers)
+    for row, utterance in enumerate(utterances):
+        view = model.for_speaker(utterance.speaker)
+        assert_close(together[row], said(view, utterance))
+        assert_close(view.feature_mean.numpy(), corpus.for_speaker(view.speaker).statistics.feature_mean)
+        assert view.layers is model.layers and view.for_speaker(None) is view
+    assert_close(loss_of(system, utterances), sum(loss_of(system, [each]) for each in utterances) / 2)
+    with pytest.raises(InputError, match="several speakers; choose one of high, low"):
+        said(model, utterances[0])
+    with pytest.raises(InputError, match="no speaker 'mid'; choose one of high, low"):
+        model.for_speaker("mid")
+
+
+@pytest.mark.parametrize("with_audio", [True, False])
+@pytest.mark.parametrize("name", NEURAL)
+def test_every_neural_config_takes_speakers_streams_and_gaps(name, with_audio, duet_corpus, mute_corpus):
+    corpus = Corpus(duet_corpus if with_audio else mute_corpus)
+    system = NeuralSystem(**read_config(name)["model"]["init_args"])
+    system.model = system.build_model(corpus)
+    utterances = [corpus["high_u0"], corpus["low_u1"]]
+    assert np.isnan(utterances[0].streams["ema"]).any()
+    system.training_step(system.collate(utterances), 0).backward()
+    assert all(each.grad is not None and each.grad.isfinite().all() for each in system.parameters())
+
+
+@pytest.mark.parametrize("layer", ["CriticallyDampedLDM", "ARHMM", "Regression"])
+def test_lost_values_are_marginalised(mute_corpus, layer):
+    corpus = Corpus(mute_corpus)
+    system = system_for(corpus, layer, likelihood_weight=1.0, distortion_weight=0.0)
+    utterance = corpus["high_u0"]
+    batch = system.collate([utterance])
+    (distribution,), (y,) = system.model(batch.inputs)[0], system.targets(batch)
+    # The same Gaussian, dense: its precision is the Hessian of the density of whole sequences.
+    flat = distribution.mean.detach().flatten().requires_grad_()
+
+    def slope(x):
+        return torch.autograd.grad(distribution.log_prob(x.view_as(y)).sum(), x, retain_graph=True)[
+            0
+        ].double()
+
+    precision = torch.stack([slope(flat) - slope(flat + step) for step in torch.eye(len(flat))])
+    known = ~y.flatten().isnan()
+    covariance = torch.linalg.inv((precision + precision.T) / 2)[known][:, known]
+    dense = torch.distributions.MultivariateNormal(flat[known].double(), (covariance + covariance.T) / 2)
+    expected = -dense.log_prob(y.flatten()[known].double()) / y.numel()
+    assert loss_of(system, [utterance]).item() == pytest.approx(expected.item(), rel=2e-3)
+
+
+def test_a_stream_has_its_own_layer_and_weight(corpus):
+    streams = {"log_f0": {"layer": tiny.network("ARHMM")}, "ema.layer": tiny.network("Regression")}
+    system = system_for(corpus, streams=streams)
+    kinds = [type(layer).__name__ for layer in system.model.layers]
+    assert kinds == ["CriticallyDampedLDM", "ARHMM", "CriticallyDampedLDM", "Regression"]
+    assert system.model.layer_streams == [{"mcep": 60}, {"log_f0": 1}, {"bap": 1}, {"ema": 2}]
+    for name, layer in zip(corpus.streams, system.model.layers, strict=True):
+        gradients = []
+        for weight in (1, 3):
+            system.stream_weights = {name: weight}
+            gradients.append(
+                torch.autograd.grad(loss_of(system, [corpus["low_u0"]]), list(layer.parameters()))
+            )
+        assert_close([3 * each for each in gradients[0]], list(gradients[1]), rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("streams", "message"),
+    [
+        ({"mel": {"weight": 1}}, "has no stream mel; it has mcep, log_f0, bap, ema"),
+        ({"ema": {"wieght": 1}}, "takes a layer and a weight, got wieght"),
+        ({"ema": {"weight": -1}}, "must be a number from 0 up"),
+        ({"ema": 2}, "must be a mapping"),
+    ],
+)
+def test_wrong_streams_in_a_config_are_named(corpus, streams, message):
+    with pytest.raises((InputError, ValueError), match=message):
+        system_for(corpus, streams=streams)
+
+
+def test_trees_refuse_by_name(corpus, mute_corpus):
+    with pytest.raises(InputError, match=r"speakers high, low.*ClassicalSystem"):
+        ClassicalSystem().build_model(corpus)
+    with pytest.raises(InputError, match=r"no audio.*ClassicalSystem"):
+        ClassicalSystem().build_model(Corpus(mute_corpus).for_speaker("low"))
+    assert len(ClassicalSystem().build_model(corpus.for_speaker("low")).feature_std) == 62
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_starting_from_a_voice_adds_speakers_and_streams_and_changes_nothing(corpus, duet, tmp_path, named):
+    (tmp_path / "list").write_text("low/u0\nlow/u1\n")
+    options = {"file_list": tmp_path / "list", "speakers": named, "features": corpus.root, "streams": None}
+    first = tiny.prepare_duet(duet, tmp_path / "first", validation=0, test=0, **options)
+    system = system_for(first)
+    voice, high = Voice.from_corpus(system.model, first), corpus.for_speaker("high")
+    adapted = adapt_corpus(high, voice)
+    with pytest.warns(InputWarning) as caught:
+        model = system.adapt_model(voice, adapted).eval()
+    assert ["low" in str(each.message) for each in caught] == [True] * named + [False]
+    assert "no layer for ema" in str(caught[-1].message)
+    assert model.speakers == ("high", "low")[: 1 + named]
+    utterance = first["low_u0"]
+    before = said(voice.model, utterance)
+    new = model.for_speaker("high")
+    assert_close(
+        new.standardize(said(new, utterance))[:, :62], voice.model.standardize(before), atol=1e-3, rtol=0
+    )
+    assert_close(
+        new.predict_durations(Script.of(utterance)), voice.model.predict_durations(Script.of(utterance))
+    )
+    if named:
+        assert_close(said(model.for_speaker("low"), utterance)[:, :62], before)
+        assert model.speaker_table.f0_range[1].tolist() == [first.settings.f0_floor, first.settings.f0_ceil]
