@@ -20,6 +20,10 @@ from ldmtorch.speech._metrics.words import spoken_words
         ("105 or 1,500 or 2001", "a hundred and five or fifteen hundred or two thousand and one"),
         ("in 1984, 250,000", "in one thousand nine hundred and eighty four, two hundred fifty thousand"),
         ("$2.50 in 1990-1995", "two dollars and fifty cents in 1990 to 1995"),
+        ("the 1980s, '60s and 2000's", "the nineteen-eighties, sixties and two thousands"),
+        ("-7.5, 0.5 and 007", "negative seven point five, point five and oh oh seven"),
+        ("32GB at 10:05, 3x, 5km", "thirty-two gigabytes at ten oh five, three times, five kilometres"),
+        ("Henry VIII, 1/3, the 101st", "Henry the 8th, a third, the one hundred and first"),
         ("between 200 and 300", "between two hundred and three hundred"),
         ("the 20th, 12th & 103rd", "the twentieth twelfth and one hundred third"),
         (

@@ -10,18 +10,20 @@ from ldmtorch.speech._text import numbers
 from ldmtorch.speech._text.normalize import plain_text
 
 _ABBREVIATIONS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "ok": "okay", "etc": "et cetera"}
-_NUMBER = re.compile(r"([0-9]{1,3}(?:,[0-9]{3}){1,3}|[0-9]{1,12})(?:\.([0-9]+)|(st|nd|rd|th)\b)?")
 
 _VALUES = {numbers.cardinal(value): value for value in (*range(20), *range(20, 100, 10))}
 _SCALES = {numbers.cardinal(size).split()[1]: size for size in (100, 1000, 10**6, 10**9)}
-
-
-def _spell(match: re.Match[str]) -> str:
-    digits, decimals, ordinal = match.groups()
-    value = int(digits.replace(",", ""))
-    if decimals:
-        return f" {numbers.decimal(match[0])} "
-    return f" {numbers.ordinal(value) if ordinal else numbers.year(value)} "
+_NUMBER = rf"(?:{'|'.join(_VALUES)})\b"
+_OTHER_READINGS = [
+    (rf"\bnegative (?={_NUMBER}|point )", "minus "),
+    (rf"\b(?:zero|nought|oh) (?=point {_NUMBER})", ""),
+    (rf"\b(?:zero|o|nought)(?= (?:{_NUMBER}|oh\b))", "oh"),
+    (rf"\b({_NUMBER}|oh|point) (?:zero|nought)\b", r"\1 oh"),
+    (r"\b(hundred|thousand) and (?=(?:\w+ty )?(?:first|second|third|\w+th)\b)", r"\1 "),
+    (r"\b(?:a|an) (?=(?:half|third|quarter|\w+th)\b)", "one "),
+    (r"\bper cent\b", "percent"),
+    (r"(met|lit)re(s?)\b", r"\1er\2"),
+]
 
 
 def _number_at(words: list[str], start: int) -> tuple[int, int]:
@@ -61,11 +63,14 @@ def spoken_words(text: str) -> list[str]:
     >>> spoken_words("Mr. O'Neil's 21st, in 1908!")
     ['mister', 'oneils', 'twenty', 'first', 'in', 'nineteen', 'oh', 'eight']
     """
-    text = _NUMBER.sub(_spell, unicodedata.normalize("NFKD", plain_text(text)).casefold())
+    text = unicodedata.normalize("NFKD", plain_text(text)).casefold()
     text = re.sub("['\u2019]|(?<=[a-z])[\u0300-\u036f]+", "", text)
-    text = unicodedata.normalize("NFC", text).replace("&", " and ").replace("%", " percent ")
+    text = unicodedata.normalize("NFC", text)
     text = "".join(each if unicodedata.category(each)[0] in "LMN" else " " for each in text)
-    return _with_one_reading(" ".join(_ABBREVIATIONS.get(word, word) for word in text.split()).split())
+    text = " ".join(_ABBREVIATIONS.get(word, word) for word in text.split())
+    for pattern, usual in _OTHER_READINGS:
+        text = re.sub(pattern, usual, text)
+    return _with_one_reading(text.split())
 
 
 def _spaced_as(meant: list[str], heard: list[str]) -> list[str]:

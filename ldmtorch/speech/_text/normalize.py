@@ -1,7 +1,7 @@
-"""Written forms that Festival misreads, rewritten as an English speaker would say them.
+"""Written forms, rewritten as an English speaker would say them.
 
-Each rule is an expression and what replaces it, and they apply in the order in which they stand. Festival
-reads plain numbers, times of day, percentages and titles well, so those are left to it.
+Each rule is an expression and what replaces it, and they apply in the order in which they stand. No digit is
+left, so a voice and the count of word errors read every number alike. Festival reads titles and initials.
 """
 
 import re
@@ -10,13 +10,12 @@ import warnings
 from collections.abc import Callable
 
 from ldmtorch.errors import InputWarning
+from ldmtorch.speech._text import numerals
 from ldmtorch.speech._text.numbers import cardinal, decimal, fraction, ordinal, year
+from ldmtorch.speech._text.numerals import AMOUNT, END, START, Match, Rule
 
-Match = re.Match[str]
-_RULES: list[tuple[str, str | Callable[[Match], str]]] = []
+_RULES: list[Rule] = []
 
-_START, _END = r"(?<![\w/])(?<![0-9][.,:-])", r"(?![\w/]|[.,:-][0-9])"  # of a number that stands alone
-_AMOUNT = r"(?:[0-9]{1,3}(?:,[0-9]{3}){1,4}|[0-9]{1,15})(?:\.[0-9]{1,9})?|\.[0-9]{1,9}"
 _YEAR = "1[1-9][0-9]{2}|20[0-9]{2}"
 
 
@@ -32,7 +31,7 @@ _UNIT_OF_LENGTH = "[kcm]?m|ft"
 
 @_rule(rf"(?:(?<=[0-9])|\b)({_UNIT_OF_LENGTH})([²³])")
 def _area(match: Match) -> str:
-    return f" {'square' if match[2] == '²' else 'cubic'} {_UNITS[match[1]][1]}"
+    return f" {'square' if match[2] == '²' else 'cubic'} {numerals.unit_name(match[1])}"
 
 
 @_rule("[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3}|[¼-¾⅐-⅞]")
@@ -52,6 +51,9 @@ def _power(match: Match) -> str:
 
 _RULES += [
     (f"[{_APOSTROPHES}]", "'"),
+    ("[\u201c-\u201f\u00ab\u00bb\u2033]", '"'),
+    ("\u201a", "'"),
+    (r"(?<=[0-9]) ?\u2212 ?(?=[0-9])", " minus "),
     ("[\u2010\u2011\u2212]", "-"),
     ("\u2044", "/"),
     ("[™®©]", ""),
@@ -67,6 +69,42 @@ _RULES += [
     (r"(?<![\w#])#(?=[^\W\d])", "hashtag "),
     (r"(?m)^[ \t]*#+ ", ""),  # a heading
     ("#", " hash "),
+    (r"[\s\0-\x1f\x7f]+", " "),
+    (r"[^\0-\x7f]", lambda match: str(unicodedata.decimal(match[0], match[0]))),
+    (r" ?(?:(?:\. ){2,}\.+|\.{2,})([\"')\]!?]*)", r"...\1 "),
+    (
+        r"(?<![0-9,])[0-9]{1,2}(?:,[0-9]{2})+,[0-9]{3}(?![0-9])",
+        lambda match: match[0].replace(",", ""),
+    ),  # lakhs
+    (
+        r"(?<![0-9] )(?<![\w.,])[0-9]{1,3}(?=(?: [0-9]{3})* 0[0-9]{2}\b)(?: [0-9]{3}\b){1,4}(?![- ][0-9])",
+        lambda match: match[0].replace(" ", ","),
+    ),
+]
+
+
+# Addresses
+
+_IN_ADDRESS = {".": "dot", "/": "slash", "\\": "backslash", "@": "at", "_": "underscore", ":": "colon"}
+
+
+@_rule(
+    r"(?<![\w.+-])(?:[a-z]{3,5}://|www\.|[\w.+-]{1,64}@(?=[\w-]+\.\w)|[A-Z]:\\|~?/(?=[a-z]+/))[^\s<>\"]*[\w/]"
+)
+def _address(match: Match) -> str:
+    address = re.sub("^https?://", "", match[0]).rstrip("/")
+    return re.sub(r"[./\\@_:]", lambda mark: f" {_IN_ADDRESS[mark[0]]} ", address)
+
+
+# Minus signs, before any rule can take one for a hyphen or a dash
+
+_RULES += [
+    (
+        r"(?<![\w)\]%°.!?-])(?<!\w[\"'])([$£€¥]?)[-\u2012\u2013](?=[$£€¥₹₽₩]?\.?[0-9])",
+        lambda m: " " * (m.string[m.start() - 1 : m.start()] not in "\"'(") + f"minus {m[1]}",
+    ),
+    (r"(minus [0-9.,]+(?:%|°[CF]?)?)[-\u2013]-(?=[0-9])", r"\1 to minus "),
+    (r"(?<=[0-9%])\u2013 minus", " to minus"),
 ]
 
 
@@ -95,12 +133,12 @@ def _short_year(digits: str) -> str:
     return "oh " * (len(digits) == 2 and digits[0] == "0") + cardinal(int(digits))
 
 
-@_rule(rf"{_START}([12][0-9]{{3}})([-/.])([0-9]{{1,2}})\2([0-9]{{1,2}}){_END}")
+@_rule(rf"{START}([12][0-9]{{3}})([-/.])([0-9]{{1,2}})\2([0-9]{{1,2}}){END}")
 def _year_first(match: Match) -> str:
     return _date(match, match[1], int(match[3]), int(match[4]))
 
 
-@_rule(rf"{_START}([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2([12][0-9]{{3}}|(?<=/)[0-9]{{2}}){_END}")
+@_rule(rf"{START}([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2([12][0-9]{{3}}|(?<=/)[0-9]{{2}}){END}")
 def _year_last(match: Match) -> str:
     month, day = int(match[1]), int(match[3])
     if month > 12 or (match[2] == "." and day <= 12):
@@ -113,11 +151,11 @@ def _year_last(match: Match) -> str:
 
 _RULES += [
     (
-        rf"\b({_MONTH})\.? {_DAY}(?:[-\u2013]{_DAY})?{_END}",
+        rf"\b({_MONTH})\.? {_DAY}(?:[-\u2013]{_DAY})?{END}",
         lambda m: f"{_month(m[1])} {' to '.join(ordinal(int(day)) for day in m.group(2, 3) if day)}",
     ),
     (
-        rf"(\b[Tt]he )?{_START}(?:{_DAY}[-\u2013])?{_DAY}(?: of | |-)({_MONTH})\b(?:[.-] ?(?=[0-9]{{4}})| ?)",
+        rf"(\b[Tt]he )?{START}(?:{_DAY}[-\u2013])?{_DAY}(?: of | |-)({_MONTH})\b(?:[.-] ?(?=[0-9]{{4}})| ?)",
         lambda m: (
             f"{m[1] or 'the '}{' to the '.join(ordinal(int(day)) for day in m.group(2, 3) if day)} "
             f"of {_month(m[4])}{' ' * (not m[0].endswith(m[4]))}"
@@ -151,11 +189,10 @@ _SCALES = {
     "tn": "trillion",
 }
 _SCALE = r"(?i:[ -]?(?:thousand|[mb]illion|trillion|[mbt]n)|[kmb])\b"
-_PRICE = rf"[0-9]{{1,3}}(?:\.[0-9]{{3}}){{1,4}},[0-9]{{2}}|[0-9]{{1,15}},[0-9]{{2}}(?![0-9])|{_AMOUNT}"
+_PRICE = rf"[0-9]{{1,3}}(?:\.[0-9]{{3}}){{1,4}},[0-9]{{2}}|[0-9]{{1,15}},[0-9]{{2}}(?![0-9])|{AMOUNT}"
 
 
 _RULES += [
-    (rf"(?<![\w)])-(?={_SIGN}[0-9])", "minus "),
     (rf"({_SIGN}[0-9][0-9.,]{{0,20}})/(?=[a-z])", r"\1 per "),
 ]
 
@@ -192,7 +229,7 @@ def _sign_first(match: Match) -> str:
 
 _RULES += [
     (
-        rf"{_START}(?:({_PRICE})[-\u2013])?({_PRICE})({_SCALE})? ?({_SIGN})",
+        rf"{START}(?:({_PRICE})[-\u2013])?({_PRICE})({_SCALE})? ?({_SIGN})",
         lambda m: (
             (f"{_price(m[1], None, m[4], named=False)} to " if m[1] else "") + _price(m[2], m[3], m[4]) + " "
         ),
@@ -209,7 +246,7 @@ _RULES += [
 ]
 
 
-@_rule(rf"{_START}(?:([0-9]{{1,9}})[ -])?([0-9]{{1,4}})/([0-9]{{1,4}})(?:th|rd)?s?(?![0-9/]|[.,:][0-9])")
+@_rule(rf"{START}(?:([0-9]{{1,9}})[ -])?([0-9]{{1,4}})/([0-9]{{1,4}})(?:th|rd)?s?(?![0-9/]|[.,:][0-9])")
 def _fraction(match: Match) -> str:
     whole, top, bottom = match[1], int(match[2]), int(match[3])
     if 1100 <= top < 2100:  # a season
@@ -227,7 +264,7 @@ def _fraction(match: Match) -> str:
     return f"{whole} {said} " if whole else f"{said} "
 
 
-@_rule(rf"{_START}({_AMOUNT})(?:[-\u2012\u2013]| \u2013 )({_AMOUNT})(?![0-9/]|[-.,:\u2012\u2013][0-9])")
+@_rule(rf"{START}({AMOUNT})(?:[-\u2012\u2013]| \u2013 )({AMOUNT})(?![0-9/]|[-.,:\u2012\u2013][0-9])")
 def _range(match: Match) -> str:
     low, high = match.groups()
     if re.fullmatch("[0-9]{3}-[0-9]{4}", f"{low}-{high}") and not high.endswith("00"):
@@ -243,58 +280,51 @@ _RULES += [
     (r"(?<=[0-9%°])\u2013(?=[0-9])|(?<=:[0-9]{2})-(?=[0-9]{1,2}:)|(?<=[0-9]%)-(?=[0-9])", " to "),
     (r"(?<=[0-9][ap]m)[-\u2013](?=[0-9])|(?<=\b[A-Z])\u2013(?=[A-Z]\b)", " to "),
     (rf"\b({_MONTH}|(?:{_DAYS})day)[-\u2013](?={_MONTH}|{_DAYS})", r"\1 to "),
-    (r"(?<!\S)\u2013(?=[0-9])", "-"),
 ]
 
 
-# Units and signs
+# Years, and then all other numbers
 
-_UNITS = {
-    "km/h": ("kilometer per hour", "kilometers per hour"),
-    "mph": ("mile per hour", "miles per hour"),
-    "ft": ("foot", "feet"),
-    "Hz": ("hertz", "hertz"),
-    "kHz": ("kilohertz", "kilohertz"),
-    "°C": ("degree Celsius", "degrees Celsius"),
-    "°F": ("degree Fahrenheit", "degrees Fahrenheit"),
-} | {
-    short: (name, name + "s")
-    for names in (
-        {"km": "kilometer", "m": "meter", "cm": "centimeter", "mm": "millimeter", "ml": "milliliter"},
-        {"kg": "kilogram", "mg": "milligram", "lb": "pound", "lbs": "pound", "oz": "ounce", "°": "degree"},
-    )
-    for short, name in names.items()
-}
-_SIGNS = {"+": "plus", "=": "equals", "<": "is less than", ">": "is greater than", "x": "times", "*": "times"}
 _RULES += [
     (
-        rf"(?<![\w.,])({_AMOUNT})(?:(?= m|[^m]|m\w)) ?({'|'.join(_UNITS)})(?![\w'])",
-        lambda match: f"{match[1]} {_UNITS[match[2]][match[1] != '1']}",
-    ),
-    (r"\b([1-9])' ?(1[01]|[0-9])(?:\"|''|”|\b)", r"\1 foot \2"),
-    (r"(?<=[0-9])(?= ?[ap]m\b) ?([ap])m", lambda match: f" {match[1].upper()}.M."),
-    (r"(?<=[0-9]) ?([+=<>x*]) ?(?=[0-9])", lambda match: f" {_SIGNS[match[1]]} "),
-    (r"(?<![\w*])\*{1,3}(?=\w)([^*]{1,500})(?<=\S)\*{1,3}", r"\1"),  # Markdown's emphasis
-    (r" ([+=]) ", lambda match: f" {_SIGNS[match[1]]} "),
-    (r"[~≈] ?(?=[0-9])", "about "),
-    (r"\bpp\. ?(?=[0-9])", "pages "),
-    ("°", " degrees "),
-    ("\u00d7", " times "),
-    ("÷", " divided by "),
-    ("±", " plus or minus "),
-    # Festival reads some years digit by digit. Before a noun, the number is more likely a count.
-    (
-        rf"(?i)(\b(?:in|of|since|by|from|until|year|{_MONTH}) )({_YEAR}){_END}",
+        rf"(?i)(\b(?:in|since|until|year|{_MONTH}) )({_YEAR}){END}(?! ?%)",
         lambda m: m[1] + year(int(m[2])),
     ),
-    (rf"{_START}(?<!-)({_YEAR})(?![%']| [a-z]){_END}", lambda match: year(int(match[1]))),
-    (r"(?<=\w) +(?=[,.;:!?)](?!\w)|-\w|'s\b)(?! *-[0-9])", ""),
+    (rf"{START}(?<!-)(?<!minus )({_YEAR})(?= ?(?:[,.;:!?)](?![0-9])|$))", lambda match: year(int(match[1]))),
+    *numerals.RULES,
+]
+
+
+# Marks. Festival would say their names, or spell out the words that they touch.
+
+_SAID = {"%": "percent", "&": "and", "+": "plus", "=": "equals", "@": "at", "°": "degrees", "§": "section"}
+_SAID |= {"\u00d7": "times", "÷": "divided by", "±": "plus or minus", "≈": "about", "\u2030": "per mille"}
+# After these a full stop is "dot".
+_ENDINGS = "com|org|net|edu|gov|info|io|ai|co|uk|de|fr|ca|au|eu|tv"
+_ENDINGS += "|txt|pdf|docx?|html?|csv|json|py|js|jpg|png|wav|zip|exe"
+_RULES += [
+    (r"[-=]+>|<[-=]+|[=+]{3,}|[\u2012-\u2015\u2190-\u21ff\u2022\u00b7|]|--+|(?<!\S)-(?!\S)", ", "),
+    (
+        r"(?<!\w)(?<!\w )<(?= )|(?<=\w )([<>])(?= \w)",
+        lambda m: {"<": "less than", ">": "greater than"}.get(m[1], ""),
+    ),
+    (r"(?<=\b[A-Z])&(?=[A-Z])|(?<=\b[A-Z]{2})&(?=[A-Z])", "-and-"),
+    (f"==|[{''.join(_SAID)}]", lambda match: f" {_SAID[match[0][0]]} "),
+    (r"(?<=\w)\((e?s)\)", r"\1"),
+    (r"[*_~^<>/\\\u00a1\u00bf\u2020\u2021\u00b6]", " "),
+    (r"[\[{]", "("),
+    (r"[\]}]", ")"),
+    (r"(?<=[^\s(])\"(?=\w)|(?<=[^\s(\"'])(?=\()|(?<=[,;:!?)])(?=\w|'\w\w)", " "),
+    (rf"(?<=[^\W\d]{{2}})\.(?!(?i:{_ENDINGS})\b)(?=[^\W\d]{{2}})", ". "),  # a forgotten space
+    (r"(?<=[\"')])(?=[-.]\w)[-.]|(?<=\w)-(?=[\"'(])", " "),
+    (r"(?<=\S) +(?=[,.;:!?)](?!\w)|'s\b)", ""),
+    (r"(?:(?<=[,;:!?])|(?<=\.\.)),+|^[ ,.;:!?]+(?=[ \"'(])|(?<=[(]) +", ""),
     (" {2,}", " "),
 ]
 
 
 def plain_text(text: str) -> str:
-    """The text with fractions, powers, ranges, money, dates, units and signs in words.
+    """The text with numbers, money, dates, units and signs in words, and no marks but punctuation.
 
     >>> plain_text("Add 1½ cups, at £2.50 each, by 2024-03-01.")
     'Add one and a half cups, at two pounds and fifty pence each, by March first, twenty twenty four.'

@@ -39,10 +39,29 @@ def decimal(digits: str) -> str:
     """`1,200.05` is `one thousand two hundred point zero five`."""
     whole, _, fraction = digits.replace(",", "").partition(".")
     words = cardinal(int(whole or 0))
-    return " ".join([words, "point", *(_SMALL[int(digit)] for digit in fraction)]) if fraction else words
+    return f"{words} point {digit_by_digit(fraction)}" if fraction else words
 
 
 def fraction(numerator: int, denominator: int) -> str:
     """3/4 is `three quarters`."""
     one = {2: "half", 4: "quarter"}.get(denominator) or ordinal(denominator).removeprefix("one ")
     return f"{cardinal(numerator)} {one if numerator == 1 else 'halves' if one == 'half' else one + 's'}"
+
+
+def digit_by_digit(digits: str) -> str:
+    """`007` is `zero zero seven`."""
+    return " ".join(_SMALL[int(digit)] for digit in digits)
+
+
+def plural(words: str) -> str:
+    """`nineteen eighty` becomes `nineteen eighties`, and `one hundred` `hundreds`."""
+    words = re.sub(r"^one (?=\w+$)", "", words)
+    return words[:-1] + "ies" if words.endswith("y") else words + ("es" if words.endswith("x") else "s")
+
+
+def roman_value(numeral: str) -> int:
+    """`XIV` is 14."""
+    values = [{"I": 1, "V": 5, "X": 10}[letter] for letter in numeral]
+    return sum(
+        -value if value < after else value for value, after in zip(values, [*values[1:], 0], strict=True)
+    )
