@@ -11,7 +11,9 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
     said.add_argument(
         "--labels", metavar="PATH", help="a label file or a folder of them, with or without times"
     )
-    said.add_argument("--text", metavar="TEXT", action="append", help="English, or a file of it; may repeat")
+    said.add_argument(
+        "--text", metavar="TEXT", action="append", help="plain text or SSML, or a file of prompts; may repeat"
+    )
     parser.add_argument("--out", metavar="DIR", required=True, help="folder for the audio")
     parser.add_argument(
         "--enhance", action="store_true", help="the best-sounding speech: natural variance, sharper formants"
@@ -22,6 +24,21 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
         help="the mean (default), a sample, global-variance generation, or EM over hidden states",
     )
     parser.add_argument("--rate", metavar="X", type=float, help="speaking rate; 2 is twice as fast")
+    parser.add_argument(
+        "--pitch-shift", metavar="SEMITONES", type=float, help="raise the pitch; -12 is an octave lower"
+    )
+    parser.add_argument(
+        "--volume", metavar="X", type=float, help="a factor on the samples; 0.5 is 6 dB quieter"
+    )
+    parser.add_argument(
+        "--pause",
+        metavar="SECONDS",
+        type=float,
+        help="between sentences (default: 0.4, and 0.8 between paragraphs)",
+    )
+    parser.add_argument(
+        "--timings", action="store_true", help="also write a TextGrid of the words and phones"
+    )
     parser.add_argument("--noise-scale", metavar="X", type=float, help="of a sample (default: 1)")
     parser.add_argument("--seed", metavar="N", type=int, help="of a sample (default: 0)")
     parser.add_argument("--postfilter", action="store_true", help="apply Merlin's post-filter")

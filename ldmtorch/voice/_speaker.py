@@ -1,35 +1,34 @@
-"""All of speaking that needs no model: from text or labels to timed answers, and from frames to sound.
+"""The one path of speaking: text or labels, plans of sentences, a model's frames, features, sound.
 
-Nothing here may import torch, since an exported voice speaks without it.
+A voice supplies the model. Nothing here may import torch, since an exported voice speaks without it.
 """
 
+import math
+import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ldmtorch import speech
+from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Enhancement, Features, FrontEnd, Labels, QuestionSet, VocoderSettings
+from ldmtorch.speech import Enhancement, Features, FrontEnd, Labels, Language, QuestionSet, VocoderSettings
+from ldmtorch.voice._options import Method, Options
+from ldmtorch.voice._plan import MAX_SECONDS, Plan, check_length, timings
 
-_MAX_SECONDS = 30 * 60
+# More than anyone says: read English has about 13. Text is measured by this before any of it is labelled.
+_MOST_LETTERS_A_SECOND = 20
+_REST_C0 = -15.0  # far under the last bit of 16-bit audio
 
-
-class Plan(NamedTuple):
-    """An utterance that is ready for a model: timed `labels`, and their `answers` `[P, Q]`."""
-
-    labels: Labels
-    answers: np.ndarray
-
-    @property
-    def durations(self) -> np.ndarray:
-        """`[P, S]`: the frames of each sub-phone."""
-        return np.asarray(self.labels.durations)
+Run = tuple[np.ndarray, bool]
+"""Frames `[T, D + 1]` in the vocoder's units and with voicing last, and whether they are a rest."""
 
 
 class Speaker(ABC):
@@ -40,11 +39,22 @@ class Speaker(ABC):
     phones: frozenset[str]
     num_states: int
     enhancement: Enhancement
-    generate: Callable[..., Features]
+    language: Language | None = None
 
     @abstractmethod
     def _expected_durations(self, phones: tuple[str, ...], answers: np.ndarray) -> np.ndarray:
         """The frames `[P, S]` that the model expects in each sub-phone."""
+
+    @abstractmethod
+    def _frames(self, plans: Sequence[Plan], options: Options) -> Iterator[np.ndarray]:
+        """The model's frames `[T, D + 1]` of each plan in turn, as in a `Run`."""
+
+    def _chunks(self, plan: Plan) -> Iterator[np.ndarray]:
+        """The mean frames of a plan, as early as the model can give them."""
+        return self._frames([plan], Options())
+
+    def _check(self, options: Options) -> None:  # noqa: B027 (only some voices have options to refuse)
+        """Refuse the options that this voice cannot follow."""
 
     @property
     def sample_rate(self) -> int:
@@ -53,25 +63,141 @@ class Speaker(ABC):
 
     @cached_property
     def _front_end(self) -> FrontEnd:
-        return FrontEnd(self.questions, self.phones)
+        return FrontEnd(self.questions, self.phones, self.language)
+
+    def _header(self) -> dict[str, Any]:
+        """What both kinds of file store alike. The version is the lowest that holds it all."""
+        newer = {"language": self.language and self.language.to_dict()}
+        newer = {key: value for key, value in newer.items() if value}
+        return {
+            "format_version": 2 if newer else 1,
+            "vocoder": self.settings.to_dict(),
+            "questions": self.questions.to_text(),
+            "phones": sorted(self.phones),
+            **newer,
+        }
+
+    def _adopt(self, header: Mapping[str, Any]) -> None:
+        """The inverse of `_header`, with the enhancement if there is one."""
+        self.settings = VocoderSettings.from_dict(header["vocoder"])
+        self.questions = QuestionSet.from_text(header["questions"], stored=True)
+        self.phones = frozenset(header["phones"])
+        if "language" in header:
+            self.language = Language.from_dict(header["language"])
+        if "enhancement" in header:
+            self.enhancement = Enhancement.from_dict(header["enhancement"])
+            if len(self.enhancement.scale) != self.settings.num_mcep:
+                raise ValueError("its enhancement has the wrong size")
+
+    def generate(
+        self,
+        text: str | Labels,
+        *,
+        method: Method = "mean",
+        rate: float = 1.0,
+        noise_scale: float = 1.0,
+        postfilter: bool = False,
+        rho: float | None = None,
+        seed: int = 0,
+        enhance: bool = False,
+        pitch: StrPath | ArrayLike | None = None,
+        vary_intonation: bool = False,
+        retake: Sequence[tuple[float, float, int]] = (),
+        pitch_shift: float = 0.0,
+        volume: float = 1.0,
+        pause: float | None = None,
+    ) -> Features:
+        """The vocoder features of plain `text`, SSML or labels. Labels that have times keep them.
+
+        An exported voice has only the mean, and so takes no `rho`, `pitch`, `vary_intonation` or `retake`.
+
+        Args:
+            text: what to say.
+            method: the `"mean"`; a `"sample"`; `"gv"`, which also restores the variance that natural
+                mel-cepstra have over an utterance; or `"em"`, which treats the state sequence as hidden.
+            rate: speaking rate; 2 is twice as fast.
+            noise_scale: of a sample's departure from the mean.
+            postfilter: sharpen the formants with Merlin's post-filter.
+            rho: for an LDM that restarts, a segment opens at `rho * initial_mean + (1 - rho) * last state`.
+            seed: of a sample.
+            enhance: the best-sounding speech: the mean with natural variance and sharper formants.
+            pitch: `(seconds, Hz)` points for F0 to pass through, or a table or Praat PitchTier of them.
+            vary_intonation: draw F0 alone, by `seed` and `noise_scale`.
+            retake: `(start, end, seed)` spans in seconds. F0 is drawn again inside each, in turn; every other
+                frame stays as it was.
+            pitch_shift: semitones to raise F0 by; -12 is an octave lower.
+            volume: a factor on the samples; 0.5 is 6 dB quieter.
+            pause: seconds of silence between sentences. The default is 0.4, and 0.8 between paragraphs,
+                divided by `rate`.
+        """
+        options = Options(**{name: value for name, value in locals().items() if name in Options.names()})
+        return self._joined(self._runs(list(self._plans(text, options)), options), options)
 
     def speak(self, text: str | Labels, **options: Any) -> NDArray[np.float64]:
-        """The waveform of English `text` (needs Festival) or of labels, with the options of `generate`."""
-        features = self.generate(text, **options)
-        return speech.vocode(features, self.settings, limit=bool(options.get("enhance")))
+        """The waveform of plain `text`, SSML or labels, within full scale, with `generate`'s options."""
+        checked = Options(**options)
+        plans = list(self._plans(text, checked))
+        wave, start = np.empty(self.settings.num_samples(sum(plan.num_frames for plan in plans))), 0
+        for part in self._sound(self._runs(plans, checked), checked):
+            wave[start : start + len(part)] = part
+            start += len(part)
+        return wave
 
-    def timed_labels(self, text: str | Labels, *, rate: float = 1.0) -> Labels:
+    def stream(
+        self,
+        text: str | Labels,
+        *,
+        rate: float = 1.0,
+        postfilter: bool = False,
+        enhance: bool = False,
+        pitch_shift: float = 0.0,
+        volume: float = 1.0,
+        pause: float | None = None,
+    ) -> Iterator[NDArray[np.float64]]:
+        """Yield the waveform of the mean in chunks, within full scale. The options are those of `generate`.
+
+        A sentence is labelled when its turn comes. A model that does not look ahead then runs a phone at a
+        time; any other, and an exported one, runs a sentence at a time.
+        """
+        options = Options(**{name: value for name, value in locals().items() if name in Options.names()})
+        sentences = (plan.with_rests(self._chunks(plan)) for plan in self._plans(text, options))
+        runs = chain(next(sentences), chain.from_iterable(sentences))  # What cannot be spoken fails at once.
+        louder, quieter = _gains(options)
+        features = (self._features(run, options, louder) for run in runs)
+        return (quieter * part for part in speech.vocode_stream(features, self.settings, limit=True))
+
+    def timed_labels(self, text: str | Labels, *, rate: float = 1.0, pause: float | None = None) -> Labels:
         """The labels of `text` with the times at which the voice says them, sub-phone by sub-phone."""
-        return self._plan(text, rate).labels
+        return timings(self._plans(text, Options(rate=rate, pause=pause)))[0]
+
+    def timed_words(
+        self, text: str, *, rate: float = 1.0, pause: float | None = None
+    ) -> list[tuple[str, float, float]]:
+        """Each word that the voice says for `text`, with the seconds at which it starts and ends."""
+        labels, words = timings(self._plans(text, Options(rate=rate, pause=pause)))
+        times = (np.append(0, labels.phone_frames.cumsum()) * self.settings.frame_period).round(6).tolist()
+        return [(word, times[first], times[end]) for word, first, end in words]
 
     def respell(self, labels: Labels) -> Labels:
         """The same labels in the spelling that the voice was trained on, such as `sil` for `pau`."""
         return self._front_end.respell(labels)
 
-    def _plan(self, text: str | Labels, rate: float) -> Plan:
-        if not 0.1 <= rate <= 10:
-            raise InputError(f"rate must be from 0.1 to 10, got {rate}")
-        labels = self._front_end.labels(text)
+    def _plans(self, text: str | Labels, options: Options) -> Iterator[Plan]:
+        """The plan of each sentence, made when it is asked for."""
+        self._check(options)
+        if isinstance(text, str):
+            _check_letters(text, options.rate)
+        frames = 0
+        for labels, words, silences in self._front_end.sentences(text, *options.pauses):
+            plan = Plan.of(self._timed(labels, options.rate), words, silences)
+            check_length((frames := frames + plan.num_frames) * self.settings.frame_period)
+            if not plan.num_frames:
+                raise InputError("0 s of speech; an utterance must last at least one frame")
+            yield plan
+
+    def _timed(self, labels: Labels, rate: float) -> Labels:
+        if not len(labels):
+            raise InputError("the labels have no phones")
         answers = self.questions.answer(labels.contexts)
         unanswered = (answers == self.questions.no_answer)[:, self.questions.numeric]
         if unanswered.size and unanswered.all():
@@ -86,21 +212,54 @@ class Speaker(ABC):
             expected = np.asarray(self._expected_durations(labels.phones, answers), np.float64).clip(min=1e-3)
             if given is not None:
                 expected *= given.sum(1, keepdims=True) / expected.sum(1, keepdims=True)
-        durations = speech.whole_frames(expected, rate, keep_phones=given is None)
-        if not 0 < (seconds := durations.sum() * self.settings.frame_period) <= _MAX_SECONDS:
-            raise InputError(f"{seconds:.0f} s of speech; an utterance must last up to 30 minutes")
-        return Plan(Labels(labels.contexts, durations), answers)
+        return Labels(labels.contexts, speech.whole_frames(expected, rate, keep_phones=given is None))
 
-    def _features(self, matrix: np.ndarray, postfilter: bool = False, enhance: bool = False) -> Features:
-        """The features of a model's frames `[T, D + 1]`, in the vocoder's units and with voicing last."""
-        self._check_filters(postfilter, enhance)
+    def _runs(self, plans: Sequence[Plan], options: Options) -> Iterator[Run]:
+        """All the frames that are heard, a sentence or less at a time."""
+        for plan, frames in zip(plans, self._frames(plans, options), strict=True):
+            yield from plan.with_rests([frames])
+
+    def _features(self, run: Run, options: Options, gain: float = 1.0) -> Features:
+        """The features of frames, with all that the options do to each frame by itself."""
+        matrix, is_rest = run
         features = Features.from_matrix(matrix, self.settings)
-        if postfilter:
-            sharp = speech.postfilter(features.mcep, self.settings)
-            return replace(features, mcep=sharp.astype(matrix.dtype))
-        return self.enhancement.apply(features, self.settings) if enhance else features
+        mcep = features.mcep
+        if is_rest:
+            mcep = np.zeros_like(mcep)
+            mcep[:, 0] = _REST_C0
+        elif options.postfilter:
+            mcep = speech.postfilter(mcep, self.settings).astype(matrix.dtype)
+        elif options.enhance:
+            mcep = self.enhancement.apply(features, self.settings).mcep
+        mcep = np.column_stack([mcep[:, 0] + math.log(max(gain, 1e-12)), mcep[:, 1:]])
+        voiced = features.voiced & (not is_rest)
+        return replace(features, mcep=mcep, log_f0=features.log_f0 + options.log_f0_shift, voiced=voiced)
 
-    @staticmethod
-    def _check_filters(postfilter: bool, enhance: bool) -> None:
-        if postfilter and enhance:
-            raise InputError("enhance already includes the post-filter; give one of enhance and postfilter")
+    def _joined(self, runs: Iterable[Run], options: Options) -> Features:
+        parts = [self._features(run, options, options.volume).to_matrix() for run in runs]
+        return Features.from_matrix(np.concatenate(parts), self.settings)
+
+    def _sound(self, runs: Iterable[Run], options: Options) -> Iterator[np.ndarray]:
+        """The samples of each run. Runs meet in silence, so each is vocoded by itself."""
+        (louder, quieter), frames, samples = _gains(options), 0, 0
+        for run in runs:
+            wave = speech.vocode(self._features(run, options, louder), self.settings, limit=True)
+            # At 22.05 kHz a frame has no whole number of samples, and the remainders must not add up.
+            frames += len(run[0])
+            missing = self.settings.num_samples(frames) - samples - len(wave)
+            samples += len(wave) + missing
+            yield np.pad(quieter * wave, (0, missing), mode="edge")
+
+
+def _gains(options: Options) -> tuple[float, float]:
+    """The volume before the limiter and after it: quieter speech is then exactly a share of the usual."""
+    return max(options.volume, 1.0), min(options.volume, 1.0)
+
+
+def _check_letters(text: str, rate: float) -> None:
+    most = round(MAX_SECONDS * _MOST_LETTERS_A_SECOND * rate)
+    if len(text) > most and (letters := sum(map(str.isalnum, re.sub("<[^<>]*>", "", text)))) > most:
+        raise InputError(
+            f"a text of {len(text):,} characters takes over {letters / most * 30:.0f} minutes to say, and an "
+            "utterance must last up to 30 minutes; split it into several prompts"
+        )

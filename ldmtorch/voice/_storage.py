@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from ldmtorch._files import StrPath, check_format, write_bytes
 from ldmtorch.errors import InputError
 from ldmtorch.models import AcousticModel, ClusteredModel, NeuralModel
+from ldmtorch.voice._onnx.file import is_exported
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VOICE_FILE = "voice.safetensors"
 _KEY = "ldmtorch"
 _OUR_MODELS: dict[str, type[AcousticModel]] = {cls.kind: cls for cls in (NeuralModel, ClusteredModel)}
@@ -69,7 +70,7 @@ def _takes_classes(cls: type[AcousticModel]) -> bool:
 
 def write_voice(path: StrPath, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Write a voice atomically."""
-    text = json.dumps({"format_version": FORMAT_VERSION, **header}, allow_nan=False)
+    text = json.dumps(header, allow_nan=False)
     own = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     write_bytes(path, save(own, metadata={_KEY: text}))
 
@@ -83,6 +84,11 @@ def read_voice(path: StrPath) -> tuple[dict[str, Any], dict[str, Tensor]]:
         file = file / VOICE_FILE
     if not file.is_file():
         raise InputError(f"{path}: no such voice file or run")
+    if is_exported(file):
+        raise InputError(
+            f"{file}: an exported ONNX voice; open it with `ldmtorch.voice.ExportedVoice.load`, "
+            f"or give the run or its {VOICE_FILE}"
+        )
     try:
         with safe_open(file, framework="pt") as stored:
             header = json.loads((stored.metadata() or {}).get(_KEY, "{}"))

@@ -1,8 +1,11 @@
 """`ldmtorch synthesize`: label files or sentences to audio files."""
 
+import errno
 import io
-from collections.abc import Iterable, Mapping, Sequence
-from inspect import signature
+import os
+import re
+import wave as wav
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +13,20 @@ import numpy as np
 import soundfile
 from tqdm import tqdm
 
-from ldmtorch._files import StrPath, file_name, read_json, write_bytes, write_json
+from ldmtorch import speech
+from ldmtorch._files import StrPath, atomic, file_name, read_json, write_bytes, write_json
 from ldmtorch.errors import InputError
-from ldmtorch.speech import (
-    Labels,
-    collect_labels,
-    read_audio,
-    read_prompts,
-    vocode,
-    write_audio,
-    write_merlin_features,
-)
+from ldmtorch.speech import Labels, read_audio
+from ldmtorch.voice import _plan
 from ldmtorch.voice._edits import pitch_points
-from ldmtorch.voice._onnx.file import SUFFIX
+from ldmtorch.voice._onnx.file import is_exported
 from ldmtorch.voice._onnx.runtime import ExportedVoice
-from ldmtorch.voice._speaker import Speaker
+from ldmtorch.voice._options import Options
+from ldmtorch.voice._speaker import Run, Speaker
 
-_SUFFIXES = (".wav", ".mgc", ".lf0", ".bap")
+_AUDIO, _TIMINGS, _FEATURES = ".wav", ".TextGrid", (".mgc", ".lf0", ".bap")
+_BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ)
+_UNUSABLE = re.compile(r"[\0-\x1f\ud800-\udfff]")
 _PCM = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32")
 _NAMES_SHOWN = 5
 _WRITTEN = ".synthesized.json"
@@ -43,59 +43,90 @@ def synthesize(
     classes: Sequence[Any] = (),
     recording: StrPath | None = None,
     fill: Sequence[tuple[float, float]] = (),
+    timings: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Write one `.wav` for each utterance, and return their paths.
 
-    An utterance that cannot be spoken does not stop the others; all are named in one error at the end.
+    An utterance that cannot be read or spoken does not stop the others; one error at the end names all.
 
     Args:
         voice: a voice, its file, or a run's folder.
         out: the folder to write to. Files there are replaced only if this function wrote them.
         labels: a label file, a master label file or a folder of label files.
-        text: a sentence (written as `speech.wav`), several (`speech_001.wav`, ...), sentences by name,
-            or a file of prompts; see `ldmtorch.speech.read_prompts`.
+        text: plain text or SSML (written as `speech.wav`), several (`speech_001.wav`, ...), prompts by
+            name, or a file of prompts; see `ldmtorch.speech.read_prompts`.
         predict_durations: ignore the times in the labels.
         write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
         classes: those of `open_voice`, for a voice that was trained with classes of your own.
         recording, fill: a recording of the one utterance in `labels`, and `(start, end)` spans of it to
             repair with `Voice.fill`. The copy keeps its sample rate, channels and bit depth.
+        timings: also write a `.TextGrid` of when each word and phone is said. Labels have no words.
         options: those of `Voice.generate`.
     """
     utterances: Mapping[str, str | Labels]
+    unread: list[str] = []
     if (labels is None) == (text is None):
         raise InputError("give either labels or text")
     if labels is not None:
-        utterances = collect_labels(labels, times=not predict_durations)
+        utterances = speech.collect_labels(labels, times=not predict_durations, problems=unread)
     else:
-        utterances = read_prompts(() if text is None else text)
+        utterances = speech.read_prompts(() if text is None else text, problems=unread)
+    repairing = recording is not None or bool(len(fill))
+    if repairing or not utterances:
+        InputError.raise_any(unread)
+    if unknown := sorted(options.keys() - Options.names()):
+        raise InputError(f"this voice does not take {', '.join(unknown)}")
     if options.get("pitch") is not None:
         options["pitch"] = pitch_points(options["pitch"])
+    checked = Options(**options)
     if not isinstance(voice, Speaker):
         voice = _open(voice, classes)
-    if recording is not None or len(fill):
+    if repairing:
         others = {"text": text, "predict_durations": predict_durations, "write_features": write_features}
-        given = {name: value for name, value in others.items() if value}
+        given = {name: value for name, value in {**others, "timings": timings}.items() if value}
         return [_repair(voice, Path(out), utterances, recording, fill, {**given, **options})]
-    if unknown := sorted(options.keys() - signature(voice.generate).parameters.keys()):
-        raise InputError(f"this voice does not take {', '.join(unknown)}")
-    _reserve(Path(out), utterances, _SUFFIXES if write_features else _SUFFIXES[:1])
+    voice._check(checked)
+    _reserve(Path(out), utterances, [_AUDIO, *[_TIMINGS] * timings, *_FEATURES * write_features])
     written, problems = [], dict[str, list[str]]()
-    for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1):
+    for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1, disable=len(utterances) < 2):
         try:
-            if Path(name).name != name:
-                raise InputError("a name cannot hold a folder")
-            generated = voice.generate(utterances[name], **options)
-        except InputError as error:
+            if Path(name).name != name or _UNUSABLE.search(name):
+                raise InputError("a name cannot hold a folder or a control character")
+            _write(voice, utterances[name], Path(out) / name, checked, timings, write_features)
+            written.append(Path(out) / f"{name}{_AUDIO}")
+        except ValueError as error:
             problems.setdefault(str(error), []).append(name)
-            continue
-        written.append(Path(out) / f"{name}.wav")
-        wave = vocode(generated, voice.settings, limit=bool(options.get("enhance")))
-        write_audio(written[-1], wave, voice.sample_rate)
-        if write_features:
-            write_merlin_features(Path(out) / name, generated)
-    InputError.raise_any(f"{_listed(names)}: {cause}" for cause, names in problems.items())
+        except OSError as error:
+            if error.errno not in _BAD_NAME:
+                raise
+            problems.setdefault(f"cannot be a file's name ({error.strerror})", []).append(name)
+    InputError.raise_any([*unread, *(f"{_listed(names)}: {cause}" for cause, names in problems.items())])
     return written
+
+
+def _write(
+    voice: Speaker, said: str | Labels, stem: Path, options: Options, timings: bool, features: bool
+) -> None:
+    """Write the files of one utterance. Its sound goes to the disk a sentence at a time."""
+    plans, kept = list(voice._plans(said, options)), list[Run]()
+
+    def runs() -> Iterator[Run]:
+        total = sum(plan.num_frames for plan in plans)
+        with tqdm(desc=stem.name, total=total, unit="frame", delay=2, leave=False) as bar:
+            for run in voice._runs(plans, options):
+                kept.extend([run] * features)
+                yield run
+                bar.update(len(run[0]))
+
+    with atomic(f"{stem}{_AUDIO}") as partial, partial.open("wb") as raw, wav.open(raw, "wb") as file:
+        file.setparams((1, 2, voice.sample_rate, 0, "NONE", ""))
+        for samples in voice._sound(runs(), options):
+            file.writeframes((samples * 32768).round().astype(np.int16).tobytes())
+    if timings:
+        speech.write_textgrid(f"{stem}{_TIMINGS}", *_plan.timings(plans))
+    if features:
+        speech.write_merlin_features(stem, voice._joined(kept, options))
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -104,7 +135,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _open(path: StrPath, classes: Sequence[Any]) -> Speaker:
-    if Path(path).suffix.lower() == SUFFIX and not Path(path).is_dir():
+    if is_exported(path):
         return ExportedVoice.load(path)
     from ldmtorch.voice._open import open_voice  # here, since an exported voice speaks without torch
 
@@ -145,7 +176,7 @@ def _repair(
         subtype = "FLOAT"
     encoded, path = io.BytesIO(), out / f"{file_name(recording)}.wav"
     soundfile.write(encoded, repaired, rate, subtype, format="WAV")
-    _reserve(out, [path.stem], _SUFFIXES[:1])
+    _reserve(out, [path.stem], [_AUDIO])
     write_bytes(path, encoded.getvalue())
     return path
 
@@ -153,7 +184,7 @@ def _repair(
 def _reserve(out: Path, names: Iterable[str], suffixes: Sequence[str]) -> None:
     """Record the files about to be written. Natural recordings have the same names, and must not be lost."""
     ours = set(read_json(out / _WRITTEN).get("files", ())) if (out / _WRITTEN).is_file() else set()
-    files = {name + suffix for name in names for suffix in suffixes}
-    if taken := sorted(file for file in files - ours if (out / file).exists()):
+    files = {name + suffix for name in names if not _UNUSABLE.search(name) for suffix in suffixes}
+    if taken := sorted(file for file in files - ours if os.path.exists(out / file)):  # noqa: PTH110 (long names)
         raise InputError(f"{out / taken[0]}: exists and was not synthesized; choose another folder")
     write_json(out / _WRITTEN, {"files": sorted(ours | files)})

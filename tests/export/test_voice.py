@@ -74,7 +74,7 @@ def test_what_is_no_whole_voice_gets_one_line(stored):
         with_metadata(): "an ONNX model, but not a voice",
         with_metadata(ldmtorch="[1"): "a damaged voice",
         with_metadata(ldmtorch=json.dumps(header | {"vocoder": 3})): "a damaged voice",
-        with_metadata(ldmtorch=json.dumps(header | {"format_version": 2})): "upgrade ldmtorch",
+        with_metadata(ldmtorch=json.dumps(header | {"format_version": 99})): "upgrade ldmtorch",
     }
     for content, message in cases.items():
         stored.write_bytes(content)

@@ -149,6 +149,45 @@ def test_a_long_text_is_labelled_by_sentence_in_the_voices_spelling(front_end):
     assert one.phones[0] == one.phones[-1] == "sil" and one.contexts[2].startswith("sil^m-ih+s")
 
 
+def test_each_sentence_of_a_transcript_ends_in_a_pause(festival):
+    one, two = festival.labels("Go!"), festival.labels("Dr. Smith is in.")
+    assert festival.labels("Go! Dr. Smith is in.").contexts == one.contexts + two.contexts
+    assert "r pau s" not in " ".join(two.phones)
+    assert "s pau ih n" in " ".join(festival.labels("This…in the sand").phones)
+
+
+def test_ssml_gives_words_breaks_and_phones(front_end):
+    ssml = """<speak>The <phoneme ph="\u02c8k\u028cps">dog</phoneme>'s in <break time="1.5s"/> the
+        <break strength="none"/> <phoneme alphabet="x-arpabet" ph="M AE1 T">caf\u00e9</phoneme>.</speak>"""
+    ((labels, words, silences),) = front_end().sentences(ssml)
+    said = [(text, " ".join(labels.phones[first:end])) for text, first, end in words]
+    assert said == [
+        ("The", "dh ax"),
+        ("dog's", "k ah p s ax z"),
+        ("in", "ih n"),
+        ("the", "dh ax"),
+        ("café", "m ae t"),
+    ]
+    assert silences == {words[2].end: 1.5} and labels.phones[words[2].end] == "pau"
+    assert "/B:1-" in labels.contexts[words[1].start]
+
+
+@pytest.mark.parametrize("phones", ["k) (quit", 'k \\" t', "\u01c3a", "\u02c8"])
+def test_given_phones_are_only_phones(front_end, phones):
+    with pytest.raises(InputError, match=r"the phones .* no sound"):
+        front_end().labels(f"<speak><phoneme ph='{phones}'>cat</phoneme></speak>")
+
+
+def test_a_sentence_with_nothing_to_read_is_passed_over(front_end):
+    with pytest.warns(InputWarning, match="left '猫' out"):
+        assert front_end().labels("The cat. 猫。") == front_end().labels("The cat.")
+
+
+def test_bare_phones_get_their_neighbours(front_end):
+    phones = ["pau", "k", "ae", "t", "pau"]
+    assert front_end().labels(Labels(phones)) == Labels.from_phones(phones)
+
+
 @pytest.mark.parametrize("gap", ["\n\n", "\r\n \r\n\r\n", "\n\n* * *\n\n"])
 def test_a_blank_line_is_a_pause_and_a_line_break_is_none(festival, front_end, gap):
     assert " ".join(front_end().labels(f"The cat{gap}sat").phones) == "pau dh ax k ae t pau pau s ae t pau"

@@ -9,7 +9,15 @@ from safetensors.torch import load_file, save_file
 from ldmtorch import Voice
 from ldmtorch.cli import main
 from ldmtorch.errors import InputError
-from ldmtorch.speech import Enhancement, Features, QuestionSet, VocoderSettings, read_audio, spectral_envelope
+from ldmtorch.speech import (
+    Enhancement,
+    Features,
+    QuestionSet,
+    VocoderSettings,
+    read_audio,
+    spectral_envelope,
+    vocode,
+)
 from ldmtorch.speech._signal.limiter import limit_peaks, limit_stream
 from ldmtorch.training import Run
 from ldmtorch.voice._calibration import stand_in_scripts
@@ -54,8 +62,10 @@ def test_a_loud_voice_does_not_clip(tiny_run, labels, label_file, tmp_path):
     loud = Voice.load(tiny_run)
     loud.model.feature_mean[0] += 2.5
     loud.save(tmp_path / "loud.safetensors")
-    assert np.abs(loud.speak(labels)).max() > 1.5
-    assert np.abs(np.concatenate(list(loud.stream(labels, enhance=True)))).max() < 1
+    assert np.abs(vocode(loud.generate(labels), loud.settings)).max() > 1.5
+    for options in ({}, {"enhance": True}, {"volume": 4}):
+        for wave in (loud.speak(labels, **options), np.concatenate(list(loud.stream(labels, **options)))):
+            assert 0.9 < np.abs(wave).max() < 1
     arguments = [tmp_path / "loud.safetensors", "--labels", label_file, "--enhance", "--out", tmp_path]
     assert main(["synthesize", *map(str, arguments)]) == 0
     written, _ = read_audio(tmp_path / f"{label_file.stem}.wav")

@@ -232,20 +232,24 @@ def find_labels(source: StrPath, problems: list[str]) -> dict[str, Labelled]:
     return dict(sorted(found.items()))
 
 
-def collect_labels(source: StrPath, *, times: bool = True) -> dict[str, Labels]:
+def collect_labels(
+    source: StrPath, *, times: bool = True, problems: list[str] | None = None
+) -> dict[str, Labels]:
     """Read a label file, a folder of them or a master label file: labels by name, in sorted order.
 
     Args:
         times: as for `read_labels`.
+        problems: if given, labels that cannot be read are described here and left out, and raise no error.
     """
-    problems: list[str] = []
+    unread = [] if problems is None else problems
     found = {}
-    for name, entry in find_labels(source, problems).items():
+    for name, entry in find_labels(source, unread).items():
         try:
             found[name] = entry.read(times=times)
         except InputError as error:
-            problems += error.problems
-    InputError.raise_any(problems)
+            unread += error.problems
+    if problems is None:
+        InputError.raise_any(unread)
     return found
 
 

@@ -4,7 +4,7 @@ Both forms are the same sequence of numbers and quoted strings; the long one add
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ldmtorch._files import StrPath, write_text
 from ldmtorch.errors import InputError
@@ -123,32 +123,43 @@ def parse_textgrid(text: str, path: StrPath, times: bool = True) -> Labels:
     return assemble(named[0][1], path, [], times)
 
 
-def write_textgrid(path: StrPath, labels: Labels) -> None:
-    """Write timed labels as a long TextGrid with one tier, `phones`. Phones with no frames are left out."""
+def _tier(name: str, intervals: Sequence[tuple[str, int, int]], end: int) -> list[str]:
+    """The lines of a tier of `(text, first frame, end frame)`. Praat needs the gaps as blank intervals."""
+    filled, reached = [], 0
+    for text, start, stop in [*intervals, ("", end, end)]:
+        filled += [each for each in (("", reached, start), (text, start, stop)) if each[1] < each[2]]
+        reached = stop
+    lines = ['class = "IntervalTier"', f'name = "{name}"', "xmin = 0", f"xmax = {end / FRAMES_PER_SECOND}"]
+    lines.append(f"intervals: size = {len(filled)}")
+    for number, (text, start, stop) in enumerate(filled, 1):
+        quoted = text.replace('"', '""')
+        times = [f"    xmin = {start / FRAMES_PER_SECOND}", f"    xmax = {stop / FRAMES_PER_SECOND}"]
+        lines += [f"intervals [{number}]:", *times, f'    text = "{quoted}"']
+    return lines
+
+
+def write_textgrid(path: StrPath, labels: Labels, words: Sequence[tuple[str, int, int]] = ()) -> None:
+    """Write timed labels as a long TextGrid with the tier `phones`. Phones with no frames are left out.
+
+    Args:
+        words: `(text, first phone, end phone)` in order, for a tier `words` above it.
+    """
     if not labels.num_frames:
         raise ValueError("labels must last at least one frame, got none")
-    intervals, start = [], 0
-    for phone, frames in zip(labels.phones, labels.phone_frames.tolist(), strict=True):
-        if frames:
-            intervals.append((start / FRAMES_PER_SECOND, (start + frames) / FRAMES_PER_SECOND, phone))
-        start += frames
-    span = ["xmin = 0", f"xmax = {start / FRAMES_PER_SECOND}"]
-    tier = ['class = "IntervalTier"', 'name = "phones"', *span, f"intervals: size = {len(intervals)}"]
-    for number, (begin, end, phone) in enumerate(intervals, 1):
-        quoted = phone.replace('"', '""')
-        tier += [
-            f"intervals [{number}]:",
-            f"    xmin = {begin}",
-            f"    xmax = {end}",
-            f'    text = "{quoted}"',
-        ]
-    lines = [
-        'File type = "ooTextFile"',
-        'Object class = "TextGrid"',
-        "",
-        *span,
+    edges = [0, *(edge for _, first, end in words for edge in (first, end)), len(labels)]
+    if edges != sorted(edges):
+        raise ValueError(f"words must follow each other within the {len(labels)} phones, got {words!r:.60}")
+    frames = [0, *labels.phone_frames.cumsum().tolist()]
+    phones = [(phone, index, index + 1) for index, phone in enumerate(labels.phones)]
+    tiers = {"words": words, "phones": phones} if words else {"phones": phones}
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0"]
+    lines += [
+        f"xmax = {frames[-1] / FRAMES_PER_SECOND}",
         "tiers? <exists>",
-        "size = 1",
+        f"size = {len(tiers)}",
+        "item []:",
     ]
-    lines += ["item []:", "    item [1]:", *(" " * 8 + line for line in tier)]
+    for number, (name, units) in enumerate(tiers.items(), 1):
+        tier = _tier(name, [(text, frames[first], frames[end]) for text, first, end in units], frames[-1])
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in tier)]
     write_text(path, "\n".join(lines) + "\n")

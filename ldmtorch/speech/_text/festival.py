@@ -13,17 +13,21 @@ import unicodedata
 import warnings
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import IO, Self
 
 from tqdm import tqdm
 
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._labels.labels import Labels, phone_contexts
+from ldmtorch.speech._labels.sentence import Break, Part, Pronounced, Sentence, Word
 from ldmtorch.speech._text.normalize import plain_text
+from ldmtorch.speech._text.phone_sets import festival_phones
+from ldmtorch.speech._text.sentences import NothingToSay, excerpt, split_sentences
 
 INSTALL = "install it with `sudo apt-get install festival festvox-us-slt-hts`"
 
-# Festival's time grows with the square of an utterance's length. This is about two minutes of speech.
+# Of a recording's transcript. This is about two minutes of speech.
 MAX_CHARACTERS = 2000
 # The time that it gets for one reply, far more than it needs.
 _PATIENCE_SECONDS, _SECONDS_A_CHARACTER = 30.0, 0.03
@@ -33,15 +37,39 @@ _SAME_SYLLABLE = "and "  # a label is slow to make, and only its start differs w
 
 # `ldmtorch_label` runs Festival's own synthesis up to the last step that a label depends on. Its lexicon now
 # gives consonants to the following syllable; the hook restores the syllables of Merlin's and HTS's labels.
+# A token whose phones are given stays one word, and is looked up under a name that no text can have.
 _SETUP = f"""
 (define (ldmtorch_reply status) (format t "\\n{_MARK}%s\\n" status) (fflush nil))
 (define (ldmtorch_print segment)
   (if (equal? 0 (item.feat segment "pos_in_syl"))
-      (format t "%s" (hts_feats_output_string segment))
+      (format t "%s %s" (item.feat segment "R:SylStructure.parent.parent.R:Token.parent.number")
+                        (hts_feats_output_string segment))
       (format t "{_SAME_SYLLABLE}%s\\n" (item.name segment))))
-(define (ldmtorch_label utt)
-  (Initialize utt) (Text utt) (Token_POS utt) (Token utt) (POS utt) (Phrasify utt)
-  (Word utt) (Pauses utt) (Intonation utt) (PostLex utt)
+(define (ldmtorch_mark token number breaks given)
+  (while token
+    (item.set_feat token "number" number)
+    (if (member number breaks) (item.set_feat token "pbreak" "B"))
+    (if (member number given) (item.set_feat token "given" "yes"))
+    (set! token (item.next token))
+    (set! number (+ number 1))))
+(define (ldmtorch_words token name)
+  (if (string-equal "yes" (item.feat token "given"))
+      (list (list (list 'name name) '(given "yes")))
+      (english_token_to_words token name)))
+(define (ldmtorch_look_up utt)
+  (let ((names nil))
+    (mapcar (lambda (word)
+              (if (string-equal "yes" (item.feat word "given"))
+                  (begin (set! names (cons (list word (item.name word)) names))
+                         (item.set_name word "given phones"))))
+            (utt.relation.items utt 'Word))
+    (Word utt)
+    (mapcar (lambda (pair) (item.set_name (car pair) (cadr pair))) names)))
+(define (ldmtorch_label utt breaks given phones)
+  (set! ldmtorch_phones phones)
+  (Initialize utt) (Text utt) (ldmtorch_mark (utt.relation.first utt 'Token) 1 breaks given)
+  (Token_POS utt) (Token utt) (POS utt) (Phrasify utt)
+  (ldmtorch_look_up utt) (Pauses utt) (Intonation utt) (PostLex utt)
   (mapcar ldmtorch_print (utt.relation.items utt 'Segment))
   "ok")
 (define (ldmtorch_stressed syllable)
@@ -52,44 +80,54 @@ _SETUP = f"""
           (car syllable)))
 (define (ldmtorch_syllabify entry)
   (let ((phones (apply append (mapcar ldmtorch_stressed (car (cddr entry))))))
-    (if (cdr (car (cddr entry))) (list (car entry) (cadr entry) (lex.syllabify.phstress phones)) entry)))
+    (cond ((string-equal "given phones" (car entry))
+           (set! phones (car ldmtorch_phones))
+           (set! ldmtorch_phones (cdr ldmtorch_phones))
+           (list (car entry) (cadr entry) (lex.syllabify.phstress phones)))
+          ((cdr (car (cddr entry))) (list (car entry) (cadr entry) (lex.syllabify.phstress phones)))
+          (t entry))))
 (ldmtorch_reply
   (unwind-protect
-    (begin (voice_cmu_us_slt_arctic_hts) (lex.set.post_hooks (list ldmtorch_syllabify)) "ok")
+    (begin (voice_cmu_us_slt_arctic_hts)
+           (set! token_to_words ldmtorch_words)
+           (lex.add.entry '("given phones" nil (((ax) 0))))
+           (lex.set.post_hooks (list ldmtorch_syllabify))
+           "ok")
     "failed"))
 """
 
 # What Unicode's own decomposition does not bring to ASCII.
 _SPELLINGS = str.maketrans(
-    dict.fromkeys("\u201c\u201d\u201e\u00ab\u00bb", '"')
-    | dict.fromkeys("\u2012\u2013\u2014\u2015", ", ")
-    | dict(zip("ßæÆœŒ", ["ss", "ae", "Ae", "oe", "Oe"], strict=True))
-    | dict(zip("øØłŁđĐ\u201a", "oOlLdD'", strict=True))
+    dict(zip("ßæÆœŒ", ["ss", "ae", "Ae", "oe", "Oe"], strict=True))
+    | dict(zip("øØłŁđĐ", "oOlLdD", strict=True))
 )
-_BLANK_LINE = re.compile(r"\n[^\S\n]*\n|\u2029")
+_PUNCTUATION = "\"'.,:;!?()"
+_CLINGS = re.compile(r"""('s\b)?([.,:;!?)"']*)(?!\w)""")  # to the word before it
 
 
-def _excerpt(text: str) -> str:
-    return repr(text if len(text) <= 50 else text[:47] + "...")
+@dataclass
+class _Token:
+    """What Festival finds between two spaces. Its `phones` may be given, and a `pause` forced after it."""
+
+    text: str
+    written: str
+    phones: Sequence[str] = ()
+    pause: bool = False
+
+    def extend(self, possessive: str, marks: str) -> None:
+        """Take the `'s` and the punctuation that follow a tag."""
+        self.written += possessive
+        self.text += marks if self.phones else possessive + marks
+        if possessive and self.phones:
+            hisses = self.phones[-1] in ("s", "z", "sh", "zh", "ch", "jh")
+            ending = "s" if self.phones[-1] in ("p", "t", "k", "f", "th") else "z"
+            self.phones = [*self.phones, *["ax0"] * hisses, ending]
 
 
-def paragraphs(text: str) -> list[str]:
-    """The parts between blank lines. A row of asterisks is passed over, unless it is all there is."""
-    return [part for part in _BLANK_LINE.split(text) if any(map(str.isalnum, part))] or [text]
-
-
-def _too_long(text: str, characters: int) -> InputError:
-    return InputError(
-        f"the text {_excerpt(text)} has {characters} characters; "
-        f"split it into utterances of at most {MAX_CHARACTERS}"
-    )
-
-
-def _to_ascii(text: str) -> str:
-    """The text in the only characters that Festival's English voices can read."""
-    kept, unreadable = [], []
-    plain = plain_text(text.replace("\n", " "))
-    for character in unicodedata.normalize("NFKD", plain).translate(_SPELLINGS):
+def _in_ascii(word: str, unreadable: list[str]) -> str:
+    """A word in the only characters that Festival's English voices can read."""
+    kept = []
+    for character in unicodedata.normalize("NFKD", word).translate(_SPELLINGS):
         category = unicodedata.category(character)
         if " " < character <= "~":
             kept.append(character)
@@ -97,26 +135,58 @@ def _to_ascii(text: str) -> str:
             kept.append(" ")
             if category[0] in "LNS":
                 unreadable.append(character)
-    readable = " ".join("".join(kept).split()).replace(" ,", ",")
-    if not text.strip():
-        raise InputError("the text is empty")
-    if not any(character.isalnum() for character in readable):
-        raise InputError(f"the text {_excerpt(text)} has no English words to speak")
-    if len(readable) > MAX_CHARACTERS:
-        raise _too_long(text, len(readable))
-    if unreadable:
-        letters = "".join(dict.fromkeys(unreadable))
-        message = f"Festival reads English only: left {_excerpt(letters)} out of {_excerpt(text)}"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return readable
+    return "".join(kept)
 
 
-def _contexts(lines: Sequence[str]) -> tuple[str, ...]:
-    """The label of every phone, from the full label of each syllable's first and the names of the others."""
-    phones, tails = [], []
+def _tokens(parts: Sequence[Part], unreadable: list[str]) -> tuple[list[_Token], list[int]]:
+    """The tokens of a sentence, and how many come before each `Break`."""
+    tokens: list[_Token] = []
+    breaks = []
+    for part in parts:
+        if isinstance(part, Pronounced):
+            # Its spelling still tells Festival whether it is a function word.
+            spelling = part.text.lower() if part.text.isascii() and part.text.isalpha() else "thing"
+            tokens.append(_Token(spelling, part.text, festival_phones(part.phones)))
+        elif isinstance(part, Break):
+            breaks.append(len(tokens))
+        else:
+            text = part.replace("\u2019", "'")
+            if tokens and (marks := _CLINGS.match(text)):
+                tokens[-1].extend(*marks.groups(""))
+                text = text[marks.end() :]
+            for word in plain_text(text).split():
+                pieces = _in_ascii(word, unreadable).split()
+                for piece in pieces:
+                    if any(map(str.isalnum, piece)):
+                        tokens.append(
+                            _Token(piece, (word if len(pieces) == 1 else piece).strip(_PUNCTUATION))
+                        )
+                    elif tokens:
+                        tokens[-1].text += re.sub("[^.,:;!?)]", "", piece)
+    for number, token in enumerate(tokens[:-1], 1):
+        token.pause = number in breaks or token.text.rstrip("\"')").endswith(("...", "!", "?"))
+    return tokens, breaks
+
+
+def _command(tokens: Sequence[_Token]) -> str:
+    """The call that labels the tokens. Their text is one quoted string; their phones are from a list."""
+    literal = " ".join(token.text for token in tokens).replace("\\", "\\\\").replace('"', '\\"')
+    pauses = " ".join(str(number) for number, token in enumerate(tokens, 1) if token.pause)
+    given = " ".join(str(number) for number, token in enumerate(tokens, 1) if token.phones)
+    phones = " ".join(f"({' '.join(token.phones)})" for token in tokens if token.phones)
+    call = f"""(ldmtorch_label (Utterance Text "{literal}") '({pauses}) '({given}) '({phones}))"""
+    return f'(ldmtorch_reply (unwind-protect {call} "failed"))\n'
+
+
+def _contexts(lines: Sequence[str]) -> tuple[tuple[str, ...], list[int]]:
+    """The label of every phone, and the number of its token: from 1, with 0 for a pause.
+
+    The lines have the full label of each syllable's first phone, and the names of the others.
+    """
+    phones, tails, numbers = [], [], []
     for line in lines:
-        if match := re.search(r"-([^+]+)\+\S+?@(\w+)_(\w+)(/A:\S+)", line):
-            phone, forwards, backwards, sections = match.groups()
+        if match := re.match(r"(\d+) .*?-([^+]+)\+\S+?@(\w+)_(\w+)(/A:\S+)", line):
+            number, phone, forwards, backwards, sections = match.groups()
             # Festival counts the content words before a word from 0, and Merlin's and HTS's labels from 1.
             sections = re.sub(r"(/E:[^&]*&)(\d+)", lambda count: f"{count[1]}{int(count[2]) + 1}", sections)
         elif line.startswith(_SAME_SYLLABLE):
@@ -125,8 +195,15 @@ def _contexts(lines: Sequence[str]) -> tuple[str, ...]:
             continue
         phones.append(phone)
         tails.append(f"{forwards}_{backwards}{sections}")
+        numbers.append(int(number))
     heads = (context.removesuffix("x_x") for context in phone_contexts(phones))
-    return tuple(head + tail for head, tail in zip(heads, tails, strict=True))
+    return tuple(head + tail for head, tail in zip(heads, tails, strict=True)), numbers
+
+
+def _nothing_to_say(text: str) -> NothingToSay:
+    if not text.strip():
+        return NothingToSay("the text is empty")
+    return NothingToSay(f"the text {excerpt(text)} has no English words to speak")
 
 
 def _kill(process: "subprocess.Popen[str]") -> None:
@@ -163,29 +240,48 @@ class Festival:
     def labels(self, text: str) -> Labels:
         """The untimed labels of one utterance, in Merlin's spelling with `pau` for silence.
 
-        A blank line in the text makes a pause.
+        Each sentence is labelled by itself, and begins and ends in silence.
         """
         if not isinstance(text, str):
             raise ValueError(f"text must be a string, got {type(text).__name__}")
-        if len(text) > 10 * MAX_CHARACTERS:
-            raise _too_long(text, len(text))
-        return Labels(tuple(label for part in paragraphs(text) for label in self._paragraph(part)))
+        if len(text) > 10 * MAX_CHARACTERS or len(" ".join(text.split())) > MAX_CHARACTERS:
+            raise InputError(
+                f"the text {excerpt(text)} has {len(text)} characters; "
+                f"split it into utterances of at most {MAX_CHARACTERS}"
+            )
+        contexts: list[str] = []
+        for sentence in split_sentences(text, english=True):
+            with contextlib.suppress(NothingToSay):
+                contexts += self._sentence([sentence]).labels.contexts
+        if not contexts:
+            raise _nothing_to_say(text)
+        return Labels(tuple(contexts))
 
-    def _paragraph(self, text: str) -> tuple[str, ...]:
-        literal = _to_ascii(text).replace("\\", "\\\\").replace('"', '\\"')
-        command = (
-            f'(ldmtorch_reply (unwind-protect (ldmtorch_label (Utterance Text "{literal}")) "failed"))\n'
-        )
+    def _sentence(self, parts: Sequence[Part]) -> Sentence:
+        unreadable: list[str] = []
+        tokens, breaks = _tokens(parts, unreadable)
+        text = " ".join(getattr(part, "text", part) for part in parts if not isinstance(part, Break))
+        if unreadable:
+            letters = "".join(dict.fromkeys(unreadable))
+            message = f"Festival reads English only: left {excerpt(letters)} out of {excerpt(text.strip())}"
+            warnings.warn(message, InputWarning, stacklevel=3)
+        if not tokens:
+            raise _nothing_to_say(text)
+        command = _command(tokens)
         with self._lock:
             self.start()
             try:
-                lines = self._ask(command, len(literal))
+                contexts, numbers = _contexts(self._ask(command, len(command)))
             except ChildProcessError as error:
-                raise InputError(f"Festival failed on the text {_excerpt(text)}: {error}") from None
-        labels = _contexts(lines)
-        if all("-pau+" in label for label in labels):
-            raise InputError(f"the text {_excerpt(text)} has no English words to speak")
-        return labels
+                raise InputError(f"Festival failed on the text {excerpt(text)}: {error}") from None
+        if not any(numbers):
+            raise _nothing_to_say(text)
+        ends = {number: index + 1 for index, number in enumerate(numbers) if number}
+        words = (Word(tokens[number - 1].written, numbers.index(number), end) for number, end in ends.items())
+        silences = (
+            max((end for number, end in ends.items() if number <= each), default=0) for each in breaks
+        )
+        return Sentence(Labels(contexts), tuple(words), tuple(silences))
 
     def start(self) -> None:
         """Start the process now rather than with the first text."""

@@ -1,6 +1,7 @@
 """Festival's English phones, under the names that a voice knows them by."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from enum import Enum
 
@@ -15,6 +16,15 @@ _FOREIGN_SHARE = 0.2
 _REDUCED = {"ax": "ah", "axr": "er", "ix": "ih"}
 _STRESSED = re.compile(r"/B:[1-9]")
 _SYLLABLE_VOWEL = re.compile(r"\|[a-z]+(?=/C:)")
+
+# Each of Festival's phones, and how dictionaries of American and British English write it.
+_IN_IPA = """aa ɑ a ɒ; ae æ; ah ʌ ɐ; ao ɔ; aw aʊ au æʊ; ax ə ɵ; ay aɪ ai ʌɪ ɑɪ; eh ɛ e; er ɝ ɚ ɜ ɜr ər
+ey eɪ ei ɛɪ; ih ɪ ɨ ᵻ; iy i; ow oʊ əʊ ou o; oy ɔɪ oɪ ɔi; uh ʊ; uw u ʉ; ch tʃ ʧ; dh ð; g ɡ g; hh h ɦ; jh dʒ ʤ
+k k x; l l ɫ; ng ŋ; sh ʃ; t t ɾ ʔ; th θ; w w ʍ; y j; zh ʒ; b b; d d; f f; m m; n n; p p; r r
+s s; v v; z z"""  # noqa: RUF001
+_FROM_IPA = {ipa: each.split()[0] for each in re.split("[;\n]", _IN_IPA) for ipa in each.split()[1:]}
+_STRESS_MARKS = "\u02c8\u02cc'"
+_IPA_SYMBOL = re.compile("|".join(sorted(_FROM_IPA, key=len, reverse=True)) + "|.")
 
 
 class PhoneSet(Enum):
@@ -37,6 +47,46 @@ def phone_set_of(phones: Collection[str]) -> PhoneSet:
     as_festival = sum(phone in english for phone in spoken)
     stressed = any(phone[-1] in "012" and phone.lower()[:-1] in _VOWELS for phone in spoken)
     return PhoneSet.ARPABET if stressed or 2 * as_festival < len(spoken) else PhoneSet.FESTIVAL
+
+
+def _from_ipa(ipa: str) -> list[tuple[str, bool]]:
+    """Festival's phones, and whether a stress mark comes before each."""
+    bare = unicodedata.normalize("NFD", ipa).replace("\u0279", "r").replace("\u02de", "r")
+    bare = re.sub("(.)[\u0329\u030d]", "\u0259\\1", bare)  # a syllabic consonant
+    bare = re.sub("(?<=\u025c)[\u02d0:]|[\u0361\u035c\u032f]", "", bare)
+    found, stressed = [], False
+    for symbol in _IPA_SYMBOL.findall(bare):
+        if symbol in _STRESS_MARKS:
+            stressed = True
+        elif phone := _FROM_IPA.get(symbol):
+            found.append((phone, stressed))
+            stressed &= phone not in _VOWELS
+        elif unicodedata.category(symbol) not in ("Mn", "Lm", "Zs") and symbol not in ".:-/[]()\u203f":
+            raise InputError(f"the phones {ipa!r:.60} have {symbol!r}, which is no sound of English in IPA")
+    return found
+
+
+def festival_phones(written: str) -> list[str]:
+    """A word's phones, in IPA or by name, as Festival's lexicon has them: each vowel with its stress.
+
+    >>> festival_phones("t\u0259\u02c8m\u0251to\u028a") == festival_phones("T AH0 M AA1 T OW0")
+    True
+    """
+    names = [name.lower().rstrip("012") for name in written.split()]
+    if all(name in _VOWELS | _CONSONANTS for name in names):
+        aliases = {"ix": "ih", "ux": "uw", "axr": "er"}
+        phones = [
+            ("ax" if given.lower() == "ah0" else aliases.get(name, name), given[-1] in "12")
+            for name, given in zip(names, written.split(), strict=True)
+        ]
+    else:
+        phones = _from_ipa(written)
+    if not phones:
+        raise InputError(f"the phones {written!r:.60} have no sound in them")
+    if not any(stressed for _, stressed in phones) and "0" not in written:
+        first = next((n for n, (phone, _) in enumerate(phones) if phone in _VOWELS - {"ax"}), None)
+        phones = [(phone, n == first) for n, (phone, _) in enumerate(phones)]
+    return [f"{phone}{int(stressed)}" if phone in _VOWELS else phone for phone, stressed in phones]
 
 
 def _arpabet(phone: str, stressed: bool, phones: Collection[str]) -> str:

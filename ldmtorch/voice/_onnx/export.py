@@ -49,7 +49,7 @@ def export(
         file.import_extra(package)
     name = "this voice" if isinstance(voice, Voice) else voice
     if not isinstance(voice, Voice):
-        if Path(voice).suffix.lower() == file.SUFFIX:
+        if file.is_exported(voice):
             raise InputError(f"{voice}: already exported; give the run or its voice.safetensors")
         voice = open_voice(voice, classes=classes)
     if not isinstance(voice.model, NeuralModel):
@@ -66,7 +66,7 @@ def export(
         raise InputError(f"{name}: cannot be exported ({first_line(error)})") from error
     if int8:
         store_as_int8(proto.graph)
-    proto.producer_name, proto.producer_version = "ldmtorch", __version__
+    proto.producer_name, proto.producer_version = file.PRODUCER, __version__
     proto.metadata_props.add(key=file.HEADER_KEY, value=json.dumps(_header(voice, int8), allow_nan=False))
     write_bytes(out, file.with_checksum(proto.SerializeToString()))
     return Path(out)
@@ -92,14 +92,10 @@ def _for_export(model: NeuralModel) -> NeuralModel:
 
 
 def _header(voice: Voice, int8: bool) -> dict[str, Any]:
-    return {
-        "format_version": file.FORMAT_VERSION,
+    return voice._header() | {
         "weights": "int8" if int8 else "float32",
         "num_states": voice.num_states,
-        "vocoder": voice.settings.to_dict(),
-        "phones": sorted(voice.phones),
         "enhancement": voice.enhancement.to_dict(),
-        "questions": voice.questions.to_text(),
     }
 
 

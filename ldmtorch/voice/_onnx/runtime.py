@@ -1,6 +1,7 @@
 """Speaking from an exported voice, through onnxruntime."""
 
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from ldmtorch._files import StrPath, check_format
 from ldmtorch.errors import InputError
-from ldmtorch.speech import Enhancement, Features, Labels, QuestionSet, VocoderSettings
 from ldmtorch.voice._onnx import file
+from ldmtorch.voice._options import Options
+from ldmtorch.voice._plan import Plan
 from ldmtorch.voice._speaker import Speaker
 
 # Protobuf holds no more.
@@ -40,19 +42,21 @@ class ExportedVoice(Speaker):
         settings: the vocoder's settings.
         questions: what turns labels into the graph's input.
         phones: the phones heard in training.
+        language: how it reads text; None for Festival's English.
     """
 
     def __init__(self, session: Any, header: dict[str, Any]) -> None:
-        self._session = session
-        self.settings = VocoderSettings.from_dict(header["vocoder"])
-        self.questions = QuestionSet.from_text(header["questions"], stored=True)
-        self.phones = frozenset(header["phones"])
-        self.num_states = int(header["num_states"])
-        self.enhancement = Enhancement.from_dict(header["enhancement"])
+        self._session, self.num_states = session, int(header["num_states"])
+        self._adopt(header)
 
     @classmethod
     def load(cls, path: StrPath) -> "ExportedVoice":
         """Load a `.onnx` file that `export` wrote."""
+        if file.is_torch_voice(path):
+            raise InputError(
+                f"{path}: a voice for PyTorch, not an exported one; open it with `Voice.load`, "
+                "or make an ONNX file of it with `ldmtorch export`"
+            )
         if not Path(path).is_file():
             raise InputError(f"{path}: no such voice file")
         if Path(path).stat().st_size >= _MAX_BYTES:
@@ -78,22 +82,20 @@ class ExportedVoice(Speaker):
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: a damaged voice ({first_line(error)})") from None
 
-    def generate(
-        self,
-        text: str | Labels,
-        *,
-        method: str = "mean",
-        rate: float = 1.0,
-        postfilter: bool = False,
-        enhance: bool = False,
-    ) -> Features:
-        """The mean vocoder features of `text` or labels. The arguments are those of `Voice.generate`."""
-        if method != "mean":
-            raise InputError(
-                f"an exported voice gives only the mean; method {method!r} needs the torch voice"
-            )
-        plan = self._plan(text, rate)
-        return self._features(self._run(plan.answers, plan.durations)[0], postfilter, enhance)
+    def _check(self, options: Options) -> None:
+        needs_torch = {
+            f"method {options.method!r}": options.method != "mean",
+            "rho": options.rho is not None,
+            "pitch": options.pitch is not None,
+            "vary_intonation": options.vary_intonation,
+            "retake": len(options.retake),
+        }
+        if refused := [name for name, given in needs_torch.items() if given]:
+            raise InputError(f"an exported voice gives only the mean; {refused[0]} needs the torch voice")
+
+    def _frames(self, plans: Sequence[Plan], options: Options) -> Iterator[np.ndarray]:
+        for plan in plans:
+            yield self._run(self.questions.answer(plan.labels.contexts), plan.durations)[0]
 
     def _expected_durations(self, phones: tuple[str, ...], answers: np.ndarray) -> np.ndarray:
         one_frame = np.zeros((len(answers), self.num_states), np.int64)
