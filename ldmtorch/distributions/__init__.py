@@ -7,6 +7,7 @@ from ldmtorch.distributions._delta_chain import DeltaChain
 from ldmtorch.distributions._linear_dynamical import LinearDynamical
 from ldmtorch.distributions._state import SequenceState
 from ldmtorch.distributions._summarized import Summarized
+from ldmtorch.distributions._switching.distribution import Switching
 from ldmtorch.distributions._trajectory import Trajectory
 from ldmtorch.distributions._transformed import Transformed
 
@@ -18,6 +19,7 @@ __all__ = [
     "SequenceDistribution",
     "SequenceState",
     "Summarized",
+    "Switching",
     "Trajectory",
     "Transformed",
 ]

@@ -1,9 +1,10 @@
 """What all distributions over padded batches of sequences share, and the two that any of them can return."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +23,19 @@ from ldmtorch.distributions._arguments import Domain, check_mask, check_state, c
 from ldmtorch.distributions._state import SequenceState, repeat_batch
 
 Carried = dict[str, Tensor] | Callable[[], dict[str, Tensor]]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def for_any_batch(method: Method) -> Method:
+    """Let a distribution over one sequence serve each of the sequences in a method's first argument, `y`."""
+
+    @functools.wraps(method)
+    def serve(self: "SequenceDistribution", y: Tensor, *rest: Any, **options: Any) -> Any:
+        if self._batch_shape == (1,) and isinstance(y, Tensor) and y.ndim >= 3 and y.shape[-3] != 1:
+            self = self._repeat(y.shape[-3])
+        return method(self, y, *rest, **options)
+
+    return serve  # type: ignore[return-value]
 
 
 class Posterior(Protocol):
@@ -48,6 +62,7 @@ class SequenceDistribution(Distribution):
 
     A `mask` is bool `[B, T]` or `[B, T, D]`, True where `y` is observed. Elsewhere `y` may hold anything.
     A mask and `lengths` are moved to the parameters' device, where `y` must be already.
+    With `B` = 1, the one model serves a `y` of any batch.
 
     A parameter's attribute is the tensor that results depend on, so it has their gradient. Assigning to it
     either takes effect or raises `AttributeError`.
@@ -97,6 +112,7 @@ class SequenceDistribution(Distribution):
         certain = variance <= 0  # The root's gradient would be infinite.
         return variance.masked_fill(certain, 1.0).sqrt().masked_fill(certain, 0.0)
 
+    @for_any_batch
     def log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """The log density `[..., B]` of `y` `[..., B, T, D]`, in nats.
 
@@ -110,10 +126,12 @@ class SequenceDistribution(Distribution):
             self._repeat(count)._log_prob(y.flatten(0, -3), repeat_batch(mask, count)).reshape(y.shape[:-2])
         )
 
+    @for_any_batch
     def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
         """The distribution of whole sequences, given the entries of `y` `[B, T, D]` where `mask` is True."""
         return Conditioned(self, y, mask)
 
+    @for_any_batch
     def final_state(self, y: Tensor, mask: Tensor | None = None) -> SequenceState:
         """All that the next frame needs, once each sequence of `y` `[B, T, D]` has been seen to its length.
 
@@ -153,6 +171,14 @@ class SequenceDistribution(Distribution):
         if not shape or min(shape) < 0 or batch not in (1, shape[-1]):
             raise ValueError(f"batch_shape must end in the batch's size {batch}, got {list(shape)}")
         flat = self._repeat(math.prod(shape if batch == 1 else shape[:-1]))
+        return flat if len(shape) == 1 else _Expanded(flat, shape)
+
+    def unflatten(self, batch_shape: Sequence[int]) -> "SequenceDistribution":
+        """The same sequences on several batch axes, such as `[B, C]` for B mixtures of C components each."""
+        shape, count = torch.Size(batch_shape), math.prod(self.batch_shape)
+        if not shape or min(shape) < 0 or math.prod(shape) != count:
+            raise ValueError(f"batch_shape must multiply to the {count} sequences, got {list(shape)}")
+        flat = self.flat if isinstance(self, _Expanded) else self
         return flat if len(shape) == 1 else _Expanded(flat, shape)
 
     # What a subclass supplies. `y` is `[B, T, D]` and has been checked, and `mask` has that shape too.
@@ -291,6 +317,7 @@ class Conditioned(SequenceDistribution):
         peak = self._log_prob(self._hidden.mean.to(widest_dtype(self.observed)), None)
         return (0.5 * self._inside(~self.mask).sum((1, 2)).to(peak.dtype) - peak).to(self._dtype)
 
+    @for_any_batch
     def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
         """Observe more entries. Those that were observed already keep their values."""
         check_mask(mask, self._shape, self.mask.device)

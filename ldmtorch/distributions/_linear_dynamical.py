@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import torch
@@ -12,9 +13,19 @@ from ldmtorch import ops
 from ldmtorch._backend.checks import fill_padding, has_values
 from ldmtorch._backend.covariance import check_covariance
 from ldmtorch.distributions import _observations as observations
-from ldmtorch.distributions._base import SequenceDistribution
+from ldmtorch.distributions._base import SequenceDistribution, for_any_batch
+from ldmtorch.distributions._latent import matrices
+from ldmtorch.distributions._latent.hidden import HiddenState
+from ldmtorch.distributions._latent.side_by_side import SideBySide, as_one_model
 from ldmtorch.distributions._observations import Unobserved, has_batch
 from ldmtorch.distributions._state import SequenceState, repeat_batch
+
+
+class _Unsaid(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_DIAGONAL: Any = _Unsaid("diagonal")
 
 
 def _of_model(name: str) -> Any:
@@ -30,6 +41,7 @@ class LinearDynamical(SequenceDistribution):
 
     Zero coefficients on a frame restart the state there. Any variance may be zero and any covariance
     singular, as long as what is observed has a density. A diffuse start is a large initial variance.
+    `from_matrices` takes a model as textbooks write it.
 
     Args:
         coefficients: `[B, T, n, K]`, or `[B, T, n, n, K]` for a full transition. K is 1 or 2.
@@ -59,6 +71,8 @@ class LinearDynamical(SequenceDistribution):
 
     _read_only = frozenset({"phi", "target", *(field.name for field in fields(ops.StateSpace))})
 
+    _origin: ops.StateSpace | None = None  # the model that this one repeats
+
     state_variance, state_covariance = _of_model("state_variance"), _of_model("state_covariance")
     noise_variance, noise_covariance = _of_model("noise_variance"), _of_model("noise_covariance")
     initial_variance, initial_covariance = _of_model("initial_variance"), _of_model("initial_covariance")
@@ -73,7 +87,7 @@ class LinearDynamical(SequenceDistribution):
         loading: Tensor | None = None,
         lengths: Tensor | None = None,
         *,
-        transition: Literal["diagonal", "full"] = "diagonal",
+        transition: Literal["diagonal", "full"] = _DIAGONAL,
         offset: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_variance: Tensor | None = None,
@@ -86,11 +100,69 @@ class LinearDynamical(SequenceDistribution):
         if transition not in ("diagonal", "full"):
             raise ValueError(f"transition must be 'diagonal' or 'full', got {transition!r}")
         self._build(
-            coefficients, bias, state_variance, noise_variance, loading, lengths, transition=transition,
+            coefficients, bias, state_variance, noise_variance, loading, lengths,
+            transition="full" if transition == "full" else "diagonal",
             offset=offset, initial_mean=initial_mean, initial_variance=initial_variance,
             state_covariance=state_covariance, noise_covariance=noise_covariance,
             initial_covariance=initial_covariance, state=state, validate_args=validate_args,
         )  # fmt: skip
+        if transition is _DIAGONAL and self._validate_args:
+            matrices.warn_of_a_matrix(self._model)
+
+    @staticmethod
+    def from_matrices(
+        transition: Any,
+        loading: Any,
+        state_covariance: Any,
+        noise_covariance: Any,
+        *,
+        num_frames: int | None = None,
+        initial_mean: Any = None,
+        initial_covariance: Any = None,
+        bias: Any = None,
+        offset: Any = None,
+        lengths: Tensor | None = None,
+        state: SequenceState | None = None,
+        validate_args: bool | None = None,
+    ) -> "LinearDynamical":
+        """The model as textbooks write it, with the prior on the first frame:
+
+            x[0] = N(initial_mean, initial_covariance)
+            x[t] = transition @ x[t-1] + bias + N(0, state_covariance)
+            y[t] = loading @ x[t] + offset + N(0, noise_covariance)
+
+        Each is a tensor, an array or numbers. It is constant, or has the leading axes `[B or 1, T or 1]`.
+        The dynamics of frame `t` lead into it, so those of frame 0 are unused and may be left out.
+
+        Args:
+            transition, state_covariance: `[n, n]`.
+            loading: `[D, n]`.
+            noise_covariance: `[D, D]`.
+            num_frames: `T`. By default it is that of the matrices which vary.
+            initial_mean, initial_covariance: `[n]` and `[n, n]`, or one for each of `B` sequences. Zero and
+                the identity by default.
+            bias, offset: `[n]` and `[D]`. Zero by default.
+            lengths: `[B]`, or None if nothing is padded.
+            state: What `final_state` returned for the frames before these. It replaces the prior, and the
+                dynamics of frame 0 lead on from it.
+            validate_args: Whether to check values.
+
+        >>> walk = LinearDynamical.from_matrices(1, 1, 1, 0.5, num_frames=3, initial_covariance=10)
+        >>> walk.variance.flatten(), walk.log_prob(torch.zeros(4, 3, 1)).shape
+        (tensor([10.5000, 11.5000, 12.5000]), torch.Size([4]))
+        """
+        given = {
+            "transition": transition, "loading": loading, "state_covariance": state_covariance,
+            "noise_covariance": noise_covariance, "initial_mean": initial_mean,
+            "initial_covariance": initial_covariance, "bias": bias, "offset": offset,
+        }  # fmt: skip
+        validate = LinearDynamical._validate_args if validate_args is None else validate_args
+        model = matrices.state_space(given, num_frames, lengths, state, validate)
+        dist = LinearDynamical(
+            **{f.name: getattr(model, f.name) for f in fields(model)}, state=state, validate_args=False
+        )
+        dist._validate_args = validate
+        return dist
 
     @staticmethod
     def critically_damped(
@@ -151,13 +223,12 @@ class LinearDynamical(SequenceDistribution):
         if (spread := model.initial_variance) is not None:
             self._check_values("initial_variance", spread[:, : model.order], "non-negative", framed=False)
             if spread.shape[1] > model.order:
-                matrices = spread[:, [0, 2, 2, 1]].mT.unflatten(2, (2, 2))
                 self._check_values("initial_variance", spread, "finite", framed=False)
-                check_covariance("initial_variance", matrices, None)
+                check_covariance("initial_variance", spread[:, [0, 2, 2, 1]].mT.unflatten(2, (2, 2)), None)
         for name in ("state_covariance", "noise_covariance", "initial_covariance"):
-            if (matrices := getattr(model, name)) is not None:
-                self._check_values(name, matrices, "finite", framed=matrices.ndim == 4)
-                check_covariance(name, matrices, self.lengths if matrices.ndim == 4 else None)
+            if (value := getattr(model, name)) is not None:
+                self._check_values(name, value, "finite", framed=value.ndim == 4)
+                check_covariance(name, value, self.lengths if value.ndim == 4 else None)
 
     @property
     def transition(self) -> str:
@@ -199,12 +270,28 @@ class LinearDynamical(SequenceDistribution):
         variance = observations.prior_variance(self._model)
         return fill_padding(variance, self.lengths).to(self._dtype)
 
+    @property
+    def hidden(self) -> SequenceDistribution:
+        """The distribution of the state `x` `[B, T, n]` when nothing is observed."""
+        return HiddenState(self, self._model, self._origin or self._model)
+
+    @for_any_batch
+    def posterior(self, y: Tensor, mask: Tensor | None = None) -> SequenceDistribution:
+        """The distribution of the state `[B, T, n]`, given `y` `[B, T, D]`. `mask` is as in `log_prob`."""
+        y, mask = self._checked(y, mask)
+        mask = self._inside(y.new_ones((), dtype=torch.bool).expand(y.shape) if mask is None else mask)
+        if self._validate_args and self._has_exact_feature():
+            self._log_prob(y, mask)
+        return HiddenState(self, self._model, self._origin or self._model, y, mask)
+
+    @for_any_batch
     def filter(self, y: Tensor, mask: Tensor | None = None) -> ops.Filtered:
         """The state at each frame, given `y` `[B, T, D]` up to that frame. `mask` is as in `log_prob`."""
         found = ops.kalman_filter(self._model, *self._checked(y, mask))
         self._check_density(found.log_likelihood)
         return ops.Filtered._make(self._cast(part, y) for part in found)
 
+    @for_any_batch
     def smooth(self, y: Tensor, mask: Tensor | None = None) -> ops.Smoothed:
         """The state at each frame, given all of `y` `[B, T, D]`. `mask` is as in `log_prob`."""
         found = ops.kalman_smoother(self._model, *self._checked(y, mask))
@@ -215,14 +302,7 @@ class LinearDynamical(SequenceDistribution):
         """Differentiable samples `[*sample_shape, B, T, D]`."""
         count, model = math.prod(sample_shape), self._model
         noises, lengths = observations.draw_noises(model, count), repeat_batch(self.lengths, count)
-        coefficients, bias = (repeat_batch(part, count) for part in observations.dynamics(model))
-        state = ops.linear_recursion(
-            coefficients,
-            bias + noises.state,
-            lengths,
-            initial=noises.initial_state,
-            full=self.transition == "full",
-        )
+        state = observations.run(model, noises, count)
         y = observations.observe(model, state.to(model.dtype).reshape(count, *model.bias.shape)).flatten(0, 1)
         y = fill_padding(y + noises.observation, lengths)
         return y.to(self._dtype).reshape(*sample_shape, *self._shape)
@@ -250,8 +330,12 @@ class LinearDynamical(SequenceDistribution):
 
     def _repeat(self, count: int) -> Self:
         other = self._resized(count)
-        other._model = observations.repeated(self._model, count)
+        other._model, other._origin = observations.repeated(self._model, count), self._origin or self._model
         return other
+
+    def _side_by_side(self, groups: int, dtype: torch.dtype) -> "LinearDynamical":
+        """Each `groups` neighbouring sequences as the features of one, with results of the `dtype`."""
+        return _Grouped(self, groups, dtype)
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -298,6 +382,35 @@ class _CriticallyDamped(LinearDynamical):
     @property
     def bias(self) -> Tensor:
         return observations.dynamics(self._model)[1].to(self._dtype)
+
+
+class _Grouped(SideBySide, LinearDynamical):
+    """A model of independent blocks. Only what returns whole matrices is run as one large model."""
+
+    inner: LinearDynamical
+    _read_only = LinearDynamical._read_only
+
+    @cached_property
+    def _model(self) -> ops.StateSpace:  # type: ignore[override]
+        return as_one_model(self.inner._model, self.groups)
+
+    @property
+    def state_mean(self) -> Tensor:
+        return self._joined(self.inner.state_mean)
+
+    @property
+    def hidden(self) -> SequenceDistribution:
+        return SideBySide(self.inner.hidden, self.groups, self._dtype)
+
+    @for_any_batch
+    def posterior(self, y: Tensor, mask: Tensor | None = None) -> SequenceDistribution:
+        given = self.inner.posterior(*self._apart(*self._checked(y, mask)))
+        return SideBySide(given, self.groups, torch.promote_types(self._dtype, y.dtype))
+
+    def _repeat(self, count: int) -> Self:
+        other = super()._repeat(count)
+        vars(other).pop("_model", None)
+        return other
 
 
 def _structure(model: ops.StateSpace) -> str:

@@ -100,6 +100,15 @@ def draw_noises(model: ops.StateSpace, count: int) -> Noises:
     )
 
 
+def run(model: ops.StateSpace, noises: Noises, count: int) -> Tensor:
+    """The state that `count` draws of the noises give, as one batch."""
+    coefficients, bias = (repeat_batch(part, count) for part in dynamics(model))
+    lengths, is_full = repeat_batch(model.lengths, count), model.transition == "full"
+    return ops.linear_recursion(
+        coefficients, bias + noises.state, lengths, initial=noises.initial_state, full=is_full
+    )
+
+
 def entropy(model: ops.StateSpace, mask: Tensor | None = None) -> Tensor:
     """Of the entries in `mask`, `[B]`, in the widest dtype. The mean plays no part, so it is zero."""
     centred = replace(model, bias=torch.zeros_like(model.bias), offset=None, initial_mean=None)
@@ -186,10 +195,9 @@ class Unobserved:
         left = torch.eye(noise.shape[-1], dtype=noise.dtype, device=noise.device) - regression
         return left @ (covariance + noise) @ left.mT
 
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Add a draw of every noise to the model's means. Its posterior mean is then a posterior draw."""
-        count, (batch, _, _) = math.prod(sample_shape), self.model.shape
-        noises, model = draw_noises(self.model, count), repeated(self.model, count)
+    def run(self, noises: Noises, count: int) -> Tensor:
+        """`count` draws of the state, as one batch: its posterior mean, once the means hold the noises."""
+        model = repeated(self.model, count)
         coefficients, bias = dynamics(model)
         shaken = replace(
             model,
@@ -199,8 +207,13 @@ class Unobserved:
             transition="full" if model.transition == "full" else "diagonal",
         )
         mask = repeat_batch(self.mask[..., 0] if self.mask.stride(2) == 0 else self.mask, count)
-        state = ops.kalman_smoother(shaken, repeat_batch(self.y, count) - noises.observation, mask).mean
-        guess = (observe(model, state) + noises.observation).unflatten(0, (count, batch))
+        return ops.kalman_smoother(shaken, repeat_batch(self.y, count) - noises.observation, mask).mean
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        count, (batch, _, _) = math.prod(sample_shape), self.model.shape
+        noises = draw_noises(self.model, count)
+        guess = observe(self.model, self.run(noises, count).unflatten(0, (count, batch)))
+        guess = guess + noises.observation.unflatten(0, (count, batch))
         return self._completed(guess).reshape(*sample_shape, *self.model.shape)
 
     def entropy(self) -> Tensor:

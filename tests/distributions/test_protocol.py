@@ -8,7 +8,7 @@ from torch.distributions import Categorical, MixtureSameFamily, MultivariateNorm
 from torch.testing import assert_close
 
 from ldmtorch._backend import checks
-from ldmtorch.distributions import DeltaChain, Summarized, Transformed
+from ldmtorch.distributions import DeltaChain, LinearDynamical, Summarized, Switching, Transformed
 from tests.distributions.chains import MIXING, Model, conditional, entropy
 from tests.ops.oracle import LENGTHS, B, T, assert_agrees, both_paths, normal
 
@@ -72,6 +72,33 @@ def test_mixtures(kind):
     assert_close(mixture.expand((2,)).log_prob(y), wanted)
     if kind != "summarized":
         assert_close(mixture.mean, torch.einsum("b,btd->td", weights, dist.mean))
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "hidden", "posterior", "linear", "switching"])
+def test_batched_mixtures(kind):
+    dist = build(kind, None)
+    if kind == "switching":
+        parts = (normal(B, 1, 2, 3, 1, scale=0.3), normal(B, 1, 2, 3), normal(B, 1, 2, 3).exp())
+        dist = Switching(*parts, normal(B, 2, 2).softmax(-1), num_frames=T)
+    elif kind not in KINDS:
+        unit = torch.eye(3).double()
+        dist = LinearDynamical.from_matrices(normal(B, 1, 3, 3, scale=0.3), unit, unit, unit, num_frames=T)
+        dist = {"hidden": dist.hidden, "posterior": dist.posterior(normal(B, T, 3)), "linear": dist}[kind]
+    weights = torch.tensor([[0.1, 0.9], [0.7, 0.3]], dtype=torch.float64)
+    mixture = MixtureSameFamily(Categorical(weights), dist.unflatten((2, 2)))
+    y = mixture.sample((3,))
+    each = dist.log_prob(y.repeat_interleave(2, 1)).unflatten(1, (2, 2))
+    assert y.shape == (3, 2, T, 3)
+    assert_close(mixture.log_prob(y), (each + weights.log()).logsumexp(2))
+    assert_close(mixture.expand((3, 2)).log_prob(y), mixture.log_prob(y))
+    if kind not in ("summarized", "switching"):
+        assert_close(mixture.mean, torch.einsum("bc,bctd->btd", weights, dist.mean.unflatten(0, (2, 2))))
+    # The same components under each row of weights.
+    weights = normal(2, B).softmax(1)
+    mixture = MixtureSameFamily(Categorical(weights), dist.expand((2, B)))
+    each = dist.log_prob(y[0, :, None].expand(2, B, T, 3))
+    assert_close(mixture.log_prob(y[0]), (each + weights.log()).logsumexp(1))
+    assert mixture.sample().shape == (2, T, 3)
 
 
 @pytest.mark.parametrize("model", [Model("mixed"), Model("centred")], ids=str)

@@ -1,0 +1,1 @@
+"""The autoregressive HMM as a whole: its regimes together with its frames."""
