@@ -1,7 +1,8 @@
 """Whole modules that a release saved with `torch.save` must open, and give the answers that they gave.
 
 `modules.pt` holds every kind of layer and network with an input and its results, and `voices.pt` the
-voices of the stored runs. Never regenerate them.
+voices of the stored runs. `2b552ac/layers.pt` has the next release's layers, some with unit roots.
+Never regenerate them.
 """
 
 from pathlib import Path
@@ -21,21 +22,26 @@ def saved():
     return torch.load(STORED / "modules.pt", weights_only=False)
 
 
+@pytest.fixture(params=["format_1/modules.pt", "2b552ac/layers.pt"])
+def layers(request):
+    return torch.load(STORED.parent / request.param, weights_only=False)["layers"]
+
+
 def assert_answers(layer, case):
     distribution = layer(case["context"], durations=case["durations"])
     assert_close(distribution.log_prob(case["y"]), case["log_prob"], rtol=1e-6, atol=1e-8)
     assert_close(distribution.mean, case["mean"], rtol=1e-6, atol=1e-8)
 
 
-def test_saved_layers_give_their_answers(saved):
-    kinds = {type(case["module"]).__name__ for case in saved["layers"]}
+def test_saved_layers_give_their_answers(layers):
+    kinds = {type(case["module"]).__name__ for case in layers}
     assert kinds == {"ARHMM", "CriticallyDampedLDM", "LDM", "Regression", "TrajectoryHMM"}
-    for case in saved["layers"]:
+    for case in layers:
         assert_answers(case["module"], case)
 
 
-def test_saved_layers_are_whole(saved):
-    for case in saved["layers"]:
+def test_saved_layers_are_whole(layers):
+    for case in layers:
         layer = case["module"]
         assert repr(layer).startswith(type(layer).__name__)
         layer.load_state_dict(layer.state_dict())
@@ -43,8 +49,8 @@ def test_saved_layers_are_whole(saved):
         assert any(parameter.grad is not None for parameter in layer.parameters())
 
 
-def test_saved_state_dicts_load_into_new_layers(saved):
-    for case in saved["layers"]:
+def test_saved_state_dicts_load_into_new_layers(layers):
+    for case in layers:
         kind, by_state = type(case["module"]), not case["context"].is_floating_point()
         build, size = (kind.from_states, 5) if by_state else (kind, 4)
         layer = build(size, 3, dtype=torch.float64, **case["options"])

@@ -72,7 +72,7 @@ def fill_padding(tensor: Tensor, lengths: Tensor | None, value: float = 0.0) -> 
     """The tensor `[B, T, ...]` with its padding replaced, so that it reaches no value or gradient."""
     if lengths is None:
         return tensor
-    inside = frame_mask(lengths, tensor.shape[1])
+    inside = frame_mask(lengths.to(tensor.device), tensor.shape[1])
     return torch.where(inside.reshape(inside.shape + (1,) * (tensor.ndim - 2)), tensor, value)
 
 

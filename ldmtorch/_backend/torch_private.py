@@ -75,6 +75,12 @@ def traced_loop(
     return scan_op(step, carry, frames, ())
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling the module would run hooks of its own, as pruning and `spectral_norm` need."""
+    forward = module._forward_pre_hooks or module._forward_hooks
+    return bool(forward or module._backward_pre_hooks or module._backward_hooks)
+
+
 def openmp_entry() -> Any:
     """`GOMP_parallel` of the OpenMP runtime that torch is linked to, or None."""
     try:

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.stats import poisson
 
-from ldmtorch.nn import LSTM, FeedForward, FeedForwardLSTM, Regression
+from ldmtorch.nn import LSTM, FeedForward, FeedForwardLSTM, Regression, fill_padding
 from ldmtorch.nn._networks.dropout import Dropout
 from ldmtorch.nn._networks.durations import DurationNetwork
 
@@ -94,3 +94,24 @@ def test_regression_ignores_its_padding():
     torch.testing.assert_close(error[1:], layer.target_error(layer(context[1:, :3]), y[1:, :3]))
     (error - prediction.log_prob(y)).sum().backward()
     assert layer.linear.weight.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("build", NETWORKS)
+def test_lengths_may_stay_on_the_cpu(build):
+    class OneDevice(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            places = {each.device for each in args if isinstance(each, torch.Tensor) and each.ndim}
+            assert len(places) <= 1, function
+            return function(*args, **(kwargs or {}))
+
+    network, x, lengths = build(5).to("meta"), torch.empty(2, 7, 5, device="meta"), torch.tensor([7, 4])
+    with OneDevice():
+        assert network(x, lengths).is_meta and fill_padding(x, lengths).is_meta
+
+
+def test_hooks_on_the_first_layer_run_when_each_phone_is_projected_once():
+    network, rows, extra = NETWORKS[0](5), torch.randn(2, 3), torch.randn(1, 3, 2)
+    network.layers[0].register_forward_hook(lambda layer, inputs, output: 2 * output)
+    index = torch.tensor([[0, 0, 1]])
+    expected = network(torch.cat([rows[index], extra], dim=-1))
+    torch.testing.assert_close(network._forward_repeated(rows, index, extra, None, None), expected)

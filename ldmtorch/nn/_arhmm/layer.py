@@ -12,9 +12,10 @@ from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice, check_count
 from ldmtorch.distributions import Autoregressive, SequenceDistribution, SequenceState, Summarized
 from ldmtorch.nn._arhmm import em
-from ldmtorch.nn._arhmm.estimated import EstimatedAutoregression
-from ldmtorch.nn._arhmm.summaries import Summarizer, past_frames, window_rows
+from ldmtorch.nn._arhmm.estimator import AutoregressionEstimator
+from ldmtorch.nn._arhmm.summaries import Summaries, Summarizer, past_frames, window_rows
 from ldmtorch.nn._filters import settling_bias
+from ldmtorch.nn._layer.estimated import em_method
 from ldmtorch.nn._layer.links import (
     FREE_LOG_VARIANCE,
     Contractions,
@@ -24,11 +25,13 @@ from ldmtorch.nn._layer.links import (
     Summable,
     UnitRoots,
 )
-from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion
+from ldmtorch.nn._layer.observed import ObservedLayer
+from ldmtorch.nn._layer.recursive import Carried, Chunk, Recurrence, Recursion, stream_means
+from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._layer.timing import Timing, checked_lengths
 
 
-class ARHMM(EstimatedAutoregression):
+class ARHMM(ObservedLayer):
     """Each frame is Gaussian about a linear prediction from the frames before it (Shannon et al. 2013).
 
         y[t] = bias[t] + sum_j coefficients[t, :, j] * summary_j(y[t-1], ..., y[t-K]) + N(0, variance[t])
@@ -57,6 +60,8 @@ class ARHMM(EstimatedAutoregression):
         >>> layer(torch.randn(2, 50, 8)).log_prob(torch.randn(2, 50, 3)).shape
         torch.Size([2])
     """
+
+    _estimator_type = AutoregressionEstimator
 
     def __init__(
         self,
@@ -187,30 +192,31 @@ class ARHMM(EstimatedAutoregression):
             rho: with `restart`, a segment opens at `rho * initial_mean + (1 - rho) * y[t-1]`; 1 by default.
             state: carry on from the `final_state` of this layer's distribution for the frames before.
         """
-        self._check_rho(rho)
+        recurrence = self._recurrence
+        recurrence.check_rho(rho)
         timing = self._timing(context, lengths, durations, num_frames)
-        values, carried = self._frame_values(timing), self._carried(state, timing)
+        values, carried = self._frame_values(timing), recurrence.carried(state, timing)
         if self.summarizers:
             summarized = Summarized(
                 self._summaries, **values, lengths=timing.lengths, order=self.order, state=state
             )
-            return summarized.hand_on(self._owner, carried)
+            return summarized.hand_on(recurrence.owner, carried)
         recursion = self._recursion(timing, values, rho, carried)
         build: Callable[..., Autoregressive] = Autoregressive.full if self.full else Autoregressive
         parameters = recursion.coefficients, recursion.bias, recursion.variance
         distribution = build(*parameters, timing.lengths, state=state, validate_args=False)
-        return self._handed_on(distribution, recursion, carried)
+        return recurrence.handed_on(distribution, recursion, carried)
 
     def stream(self, chunks: Iterable[Chunk], *, rho: float | None = None) -> Iterator[Tensor]:
         """Yield the mean `[B, t, D]` for each chunk of context, or `(context, durations)`, as it arrives."""
         self._require_linear("stream")
-        self._check_rho(rho)
+        self._recurrence.check_rho(rho)
 
         def mean(timing: Timing, carried: Carried) -> Tensor:
             recursion = self._recursion(timing, self._frame_values(timing), rho, carried)
-            return self._advance(recursion, timing.lengths, carried)
+            return self._recurrence.advance(recursion, timing.lengths, carried)
 
-        return self._stream(chunks, mean)
+        return stream_means(self, chunks, mean)
 
     def emissions(
         self, context: Tensor, y: Tensor, lengths: Tensor | None = None, num_states: Tensor | None = None
@@ -264,6 +270,38 @@ class ARHMM(EstimatedAutoregression):
         stay = stay.expand(context.shape[:2]) if stay.ndim == 0 else stay
         return ops.forward_backward(emissions, stay, lengths, num_states).log_likelihood.to(y.dtype)
 
+    @em_method()
+    def unstable_states(self) -> Tensor:
+        """Which filters have a pole on or outside the unit circle: bool `[S, D]`, or `[S, 1]` if full."""
+        self._require_linear("unstable_states")
+        count = self._require_states("unstable_states")
+        return AutoregressionEstimator(self).unstable_states().expand(count, -1)
+
+    @em_method(updates=True)
+    def stabilize(self, stats: Statistics | None = None, *, max_radius: float = 0.99) -> int:
+        """Draw the poles of each unstable filter in to `max_radius`, and return how many there were.
+
+        Given the statistics, `bias` and `variance` are then fitted to the repaired filters.
+        """
+        if not 0 < max_radius < 1:
+            raise ValueError(f"max_radius must be between 0 and 1, got {max_radius!r}")
+        self._require_linear("stabilize")
+        self._require_states("stabilize")
+        estimator = AutoregressionEstimator(self)
+        return estimator.stabilize(None if stats is None else estimator.checked(stats), max_radius)
+
+    def _require_linear(self, method: str) -> None:
+        if self.summarizers:
+            raise ValueError(f"{method} needs a layer with linear windows, got one with summarizers")
+
+    @property
+    def _past(self) -> Summaries:
+        return Summaries(self.order, self._windows, self.summarizers)
+
+    @property
+    def _recurrence(self) -> Recurrence:
+        return Recurrence(self.order, self.restart, self.restart, self.options["limit_growth"], self._layout)
+
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:
         if not self._settles or self.order == 0:
             return values["bias"]
@@ -276,9 +314,7 @@ class ARHMM(EstimatedAutoregression):
         recursion = Recursion(
             "full" if self.full else "diagonal", taps, self._intercept(values), values["variance"]
         )
-        if self.restart:
-            recursion = self._restarted(recursion, timing, values, rho, carried)
-        return self._limited(recursion, timing.lengths, carried)
+        return self._recurrence.prepared(recursion, timing, values, rho, carried)
 
     def _summaries(self, y: Tensor) -> Tensor:
         """What each frame is predicted from, `[B, T, D, J]`."""

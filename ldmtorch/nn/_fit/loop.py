@@ -14,8 +14,8 @@ from ldmtorch.nn._fit import regimes
 from ldmtorch.nn._fit.batches import Batch, Batches
 from ldmtorch.nn._fit.regimes import Chain, Expectation
 from ldmtorch.nn._layer.base import SequenceLayer
-from ldmtorch.nn._layer.estimated import EstimatedLayer
 from ldmtorch.nn._layer.frames import check_frames
+from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.observed import ObservedLayer
 
 _STARTING_FRAMES = 10_000
@@ -71,7 +71,7 @@ def fit_em(
     >>> result.converged, result.transitions.diagonal().round(decimals=1)
     (True, tensor([1., 1.], dtype=torch.float64))
     """
-    if not isinstance(layer, EstimatedLayer):
+    if not isinstance(layer, HeadedLayer) or layer._estimator_type is None:
         raise ValueError(f"layer must be one that EM can train, got {type(layer).__name__}")
     check_count("max_iterations", max_iterations)
     if not tolerance >= 0:
@@ -116,7 +116,7 @@ def fit_em(
     return EMResult(torch.tensor(course, dtype=torch.float64), converged, *(chain or ()))
 
 
-def _checked(layer: EstimatedLayer, batch: Batch) -> Batch:
+def _checked(layer: HeadedLayer, batch: Batch) -> Batch:
     """The batch, with the context of a layer that has only one state filled in."""
     check_frames(batch.y, layer.out_features)
     if batch.context is not None:
@@ -141,7 +141,7 @@ def _start(layer: Any, chain: Chain | None, opening: list[Batch], display: "_Pro
             display.show(f"trying starts, step {step}")
 
 
-def _expectation(layer: EstimatedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
+def _expectation(layer: HeadedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
     if chain is not None and isinstance(layer, ObservedLayer):
         return regimes.expectation(layer, chain, batches)
     stats = layer.empty_statistics()

@@ -57,10 +57,11 @@ class SequenceLayer(nn.Module):
     independent_features = True
     global_variances = False
     num_states: int | None = None
+    _needs_context = True  # or else `in_features` may be 0
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
-        check_count("in_features", in_features)
+        check_count("in_features", in_features, int(self._needs_context))
         check_count("out_features", out_features)
         self.in_features: int | None = int(in_features)
         self.out_features = int(out_features)

@@ -12,16 +12,17 @@ from ldmtorch.nn._layer.timing import checked_lengths, valid_frames
 
 
 class Observations(NamedTuple):
-    """`y` `[B, T, D]`, zero wherever `present` `[B, T, 1 or D]` is False, and the lengths."""
+    """`y` `[B, T, D]`, zero wherever `present` `[B, T, 1 or D]` is False; `masked` if a mask was given."""
 
     y: Tensor
     present: Tensor
     lengths: Tensor | None
+    masked: bool = False
 
     def part(self, first: int, last: int) -> "Observations":
         """The sequences from `first` up to `last`."""
         lengths = None if self.lengths is None else self.lengths[first:last]
-        return Observations(self.y[first:last], self.present[first:last], lengths)
+        return Observations(self.y[first:last], self.present[first:last], lengths, self.masked)
 
 
 class Band(NamedTuple):
@@ -63,7 +64,7 @@ def observations(
     y = torch.where(present, y.to(torch.float64 if torch.float64 in (y.dtype, dtype) else torch.float32), 0)
     if has_values(y) and not y.sum().isfinite():
         raise ValueError("y must be finite outside the padding and the mask, got NaN or infinity")
-    return Observations(y, present, lengths)
+    return Observations(y, present, lengths, mask is not None)
 
 
 def checked_band(states: Tensor, used: Tensor, num_states: int) -> Tensor:

@@ -5,7 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from ldmtorch._backend.checks import working_dtype
+from ldmtorch._backend.torch_private import has_hooks
 from ldmtorch.nn._layer.links import Contractions, Link
 
 Source = Literal["features", "states", "tied"]
@@ -16,6 +19,15 @@ class Encoded(NamedTuple):
 
     raw: Tensor
     correction: Tensor | None = None
+
+
+def linear_map(context: Tensor, weight: Tensor, bias: Tensor, dtype: torch.dtype | None) -> Tensor:
+    """In `dtype`, or else in the weight's or that of autocast. The result is in float32 at least."""
+    if dtype is not None:
+        context, weight, bias = context.to(dtype), weight.to(dtype), bias.to(dtype)
+    elif context.dtype != weight.dtype and not torch.is_autocast_enabled(context.device.type):
+        raise ValueError(f"context must have the layer's dtype {weight.dtype}, got {context.dtype}")
+    return functional.linear(context, weight, bias).to(working_dtype(weight))
 
 
 class Head(nn.Module):
@@ -98,6 +110,7 @@ class Head(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        self.require_own("reset_parameters")
         with torch.device("cpu"):
             raw = self.link.inverse(self._start.double())
             raw = raw + self.spread * torch.randn(self.shape) if self.spread else raw
@@ -105,6 +118,36 @@ class Head(nn.Module):
         if self.source == "features":
             bound = self.gain / math.sqrt(self.weight.shape[1])
             self.weight.uniform_(-bound, bound)
+
+    def forward(self, context: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        """The value for each row of context, `[B, N, ...]`, or the one tied value. It is float32 at least."""
+        if context is None or self.tied:
+            bias = self.bias
+            return self.value(bias.to(dtype or working_dtype(bias)))
+        if self.source == "features":
+            raw = linear_map(context, self.weight, self.bias.flatten(), dtype)
+            return self.link(raw.unflatten(-1, self.shape))
+        raw = self.weight.index_select(0, context.flatten())
+        return self.link(raw.to(dtype or working_dtype(raw)).reshape(*context.shape, *self.shape))
+
+    def require_own(self, method: str) -> None:
+        """Refuse to write to a weight or a bias that is worked out from other tensors."""
+        for part in ("weight", "bias"):
+            if part not in self._parameters:
+                raise ValueError(
+                    f"{method} cannot set {self.name}.{part}, which is pruned, normalised or parametrized: "
+                    "remove that first"
+                )
+
+    def require_table(self, method: str, updates: bool) -> None:
+        """Refuse a method of EM that would pass over what has been attached to this module."""
+        if has_hooks(self):
+            raise ValueError(
+                f"{method} cannot run the hooks on {self.name}, such as those of prune and spectral_norm: "
+                "remove them, or train by gradient"
+            )
+        if updates and any(parameter.requires_grad for parameter in self.parameters()):
+            self.require_own(method)
 
     def value(self, raw: Tensor) -> Tensor:
         """The value that unconstrained numbers stand for."""
@@ -117,6 +160,7 @@ class Head(nn.Module):
 
     def encoded(self, value: Tensor | float) -> Encoded:
         """What to `set` for a user's `value`. It is worked out on the CPU, which always has float64."""
+        self.require_own("assign")
         try:
             value = torch.as_tensor(
                 value, dtype=None if isinstance(value, Tensor) else torch.float64, device="cpu"

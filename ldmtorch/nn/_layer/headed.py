@@ -2,27 +2,30 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from ldmtorch._backend.checks import working_dtype
 from ldmtorch._backend.options import check_choice, check_count, check_range, describe, is_integer
+from ldmtorch._backend.torch_private import has_hooks
 from ldmtorch.nn._layer.base import SequenceLayer
-from ldmtorch.nn._layer.head import Head, Source
+from ldmtorch.nn._layer.estimated import Estimator, em_method
+from ldmtorch.nn._layer.frames import Observations, check_frames, observations
+from ldmtorch.nn._layer.head import Head, Source, linear_map
 from ldmtorch.nn._layer.links import FREE_LOG_VARIANCE, Link, Positive
+from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._layer.timing import Timing
 
 
-class _StateCount(int):
-    """An `in_features` that counts states."""
-
-
 class HeadedLayer(SequenceLayer):
-    """From a context, at frame or segment rate, to the parameters of each frame."""
+    """From a context, at frame or segment rate, to the parameters of each frame.
+
+    A layer that EM can train has an estimator, to which the methods of EM hand their checked arguments.
+    """
+
+    _estimator_type: type[Estimator] | None = None
 
     def __init__(
         self,
@@ -33,14 +36,14 @@ class HeadedLayer(SequenceLayer):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__(in_features, out_features)
-        if isinstance(in_features, _StateCount):
-            self.in_features, self.num_states = None, int(in_features)
-        if not 0 <= options["variance_floor"] < math.inf:
-            raise ValueError(f"variance_floor must be at least 0, got {options['variance_floor']!r}")
+        if self.num_states is not None:
+            self.in_features = None
+        self.variance_floor: float = options.get("variance_floor", 0.0)
+        if not 0 <= self.variance_floor < math.inf:
+            raise ValueError(f"variance_floor must be at least 0, got {self.variance_floor!r}")
         if not isinstance(options.get("fixed") or {}, Mapping):
             raise ValueError(f"fixed must map names of parameters to values, got {options['fixed']!r}")
         tied = options["tied"]
-        self.variance_floor: float = options["variance_floor"]
         self.options = {**options, "tied": [tied] if isinstance(tied, str) else list(tied)}
         self._factory: dict[str, Any] = {"device": device, "dtype": dtype}
 
@@ -54,7 +57,10 @@ class HeadedLayer(SequenceLayer):
     def from_states(cls, num_states: int, out_features: int, **options: Any) -> Self:
         """A layer whose context is a state id, long `[B, T]`. It takes the constructor's options."""
         check_count("num_states", num_states)
-        return cls(_StateCount(num_states), out_features, **options)
+        layer = cls.__new__(cls)
+        layer.num_states = int(num_states)  # The constructor then makes tables, and no linear maps.
+        cls.__init__(layer, num_states, out_features, **options)
+        return layer
 
     def reset_parameters(self) -> None:
         for head in self._heads().values():
@@ -68,7 +74,7 @@ class HeadedLayer(SequenceLayer):
 
     def num_parameters(self) -> int:
         """The number of free parameters. Frozen ones count, and those in the option `fixed` do not."""
-        fixed = sum(self._heads()[name].stored.numel() for name in self._fixed)
+        fixed = sum(math.prod(self._heads()[name].shape) for name in self._fixed)
         return sum(parameter.numel() for parameter in self.parameters()) - fixed
 
     def values(
@@ -81,8 +87,10 @@ class HeadedLayer(SequenceLayer):
         """
         if context is not None:
             return self._frame_values(self._timing(context, lengths, durations))
+        like = self._reference
+        states = None if self.num_states is None else torch.arange(self.num_states, device=like.device)
         heads = self._heads().items()
-        return {name: head.value(head.stored).clone() for name, head in heads if head.source != "features"}
+        return {name: head(states, like.dtype).clone() for name, head in heads if head.source != "features"}
 
     @torch.no_grad()
     def assign(self, **values: Tensor | float) -> Self:
@@ -105,6 +113,8 @@ class HeadedLayer(SequenceLayer):
         if not is_integer(index) or index.ndim != 1 or len(index) == 0:
             raise ValueError(f"index must be a non-empty vector of integers, got {describe(index)}")
         check_range("index", index, 0, num_states - 1)
+        for head in self._heads().values():
+            head.require_own("select_states")
         layer = copy.deepcopy(self)
         layer.num_states = len(index)
         layer._layout = layer._describe()
@@ -113,6 +123,81 @@ class HeadedLayer(SequenceLayer):
                 head.weight = nn.Parameter(head.weight.detach()[index.long()], head.weight.requires_grad)
         return layer
 
+    @em_method()
+    def e_step(
+        self,
+        context: Tensor,
+        y: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        durations: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> Statistics:
+        """The statistics of a batch, which add up over batches and go to `m_step`.
+
+        An LDM whose states restart finds the gains once for each state in the batch: large batches pay.
+
+        Args:
+            context, lengths, durations: as in `forward`.
+            y: `[B, T, D]`.
+            mask: bool `[B, T]` or `[B, T, D]`. Where it is False, `y` is marginalised.
+        """
+        return self._estimator().statistics(*self._aligned(context, y, lengths, durations, mask))
+
+    def empty_statistics(self) -> Statistics:
+        """The statistics of no frames, for a process that has no data."""
+        y = self._reference.new_zeros(1, 1, self.out_features)
+        none = torch.zeros(1, 1, dtype=torch.long, device=y.device)
+        context = none if self.in_features is None else y.new_zeros(1, 1, self.in_features)
+        return self.e_step(context, y, durations=none)
+
+    @em_method(updates=True)
+    def m_step(self, stats: Statistics, *, prior_frames: float = 0.0, keep_rare: bool = False) -> None:
+        """Re-estimate, in closed form, so that the likelihood does not fall.
+
+        Parameters with `requires_grad=False`, states with no frames and `gradient_only_parameters()` stay as
+        they are. An estimate that the layer cannot hold raises `ValueError`, and then nothing changes.
+
+        Args:
+            stats: from `e_step`.
+            prior_frames: estimate as if each state had also seen this many frames drawn from the layer as it
+                is. Under a network, that is a ridge regression towards the present weights.
+            keep_rare: also leave what a state's frames are too few to tell. An AR-HMM needs two for each
+                parameter of a feature. A `CriticallyDampedLDM` leaves the recursion of a channel whose target
+                would lie far from the frames, as it may when the state's segments are all short.
+        """
+        if not 0 <= prior_frames < math.inf:
+            raise ValueError(f"prior_frames must be at least 0, got {prior_frames!r}")
+        self._estimator().m_step(stats, prior_frames, keep_rare)
+
+    @em_method(updates=True)
+    def initialize(
+        self,
+        context: Tensor,
+        y: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        durations: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> None:
+        """Start EM from one batch. States with no frames get the values that fit all the frames together.
+
+        An LDM takes its hidden states to be `y` itself, or its principal components, with straight lines
+        across any gaps. The arguments are those of `e_step`.
+        """
+        self._estimator().initialize(*self._aligned(context, y, lengths, durations, mask))
+
+    def gradient_only_parameters(self) -> dict[str, nn.Parameter]:
+        """The parameters that `m_step` cannot update, by their names in `named_parameters()`."""
+        solved = (
+            {id(parameter) for parameter in self._estimator().solved()} if self._estimator_type else set()
+        )
+        return {name: value for name, value in self.named_parameters() if id(value) not in solved}
+
+    def stabilize(self, stats: Statistics | None = None, *, max_radius: float = 0.99) -> int:
+        """Repair the filters that `m_step` left unstable, and count them. Only an `ARHMM` can have any."""
+        return 0
+
     # What a subclass builds itself with.
 
     @property
@@ -120,7 +205,7 @@ class HeadedLayer(SequenceLayer):
         return self.options.get("fixed") or {}
 
     def _source(self, name: str) -> Source:
-        if name in self.options["tied"] or name in self._fixed:
+        if name in self.options["tied"] or name in self._fixed or self.in_features == 0:
             return "tied"
         return "features" if self.num_states is None else "states"
 
@@ -150,7 +235,7 @@ class HeadedLayer(SequenceLayer):
     @property
     def _reference(self) -> Tensor:
         """A parameter, for its dtype and device."""
-        return next(iter(self._heads().values())).stored
+        return next(self.parameters())
 
     def _describe(self) -> str:
         """The sizes of the layer and its heads, by which statistics and states know where they belong."""
@@ -165,44 +250,56 @@ class HeadedLayer(SequenceLayer):
             raise ValueError(f"{method} needs a layer made by from_states, got one with in_features")
         return self.num_states
 
-    def _linear_map(self, context: Tensor, heads: list[Head], dtype: torch.dtype | None) -> Tensor:
-        """The unconstrained numbers of `heads`, side by side: `[B, N, sum of their sizes]`."""
-        weight = torch.cat([head.weight for head in heads])
-        bias = torch.cat([head.bias if len(head.shape) == 1 else head.bias.flatten() for head in heads])
-        if dtype is not None:
-            context, weight, bias = context.to(dtype), weight.to(dtype), bias.to(dtype)
-        elif context.dtype != weight.dtype and not torch.is_autocast_enabled(context.device.type):
-            raise ValueError(f"context must have the layer's dtype {weight.dtype}, got {context.dtype}")
-        return functional.linear(context, weight, bias).to(working_dtype(weight))
+    def _estimator(self) -> Estimator:
+        if self._estimator_type is None:
+            raise ValueError(f"layer must be one that EM can train, got {type(self).__name__}")
+        return self._estimator_type(self)
+
+    def _observations(self, y: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Observations:
+        return observations(y, lengths, mask, self.out_features, self._reference.dtype)
+
+    def _aligned(
+        self,
+        context: Tensor,
+        y: Tensor,
+        lengths: Tensor | None,
+        durations: Tensor | None,
+        mask: Tensor | None,
+    ) -> tuple[Timing, Observations]:
+        """Check a context that gives each frame of `y` one row."""
+        check_frames(y, self.out_features)
+        timing = self._timing(context, lengths, durations, y.shape[1])
+        check_frames(y, self.out_features, timing.shape)
+        return timing, self._observations(y, timing.lengths, mask)
 
     def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """The parameters that depend on the context, `[B, N, ...]`, in float32 at least."""
         heads = [head for head in self._heads().values() if not head.tied]
-        if not heads:
-            return {}
-        if self.num_states is None:
-            parts = self._linear_map(context, heads, dtype).split(
-                [math.prod(head.shape) for head in heads], -1
-            )
-            raw = [
-                part if len(head.shape) == 1 else part.unflatten(-1, head.shape)
-                for head, part in zip(heads, parts, strict=True)
-            ]
-        else:
-            dtype = dtype or working_dtype(self._reference)
-            raw = [
-                head.weight.index_select(0, context.flatten()).to(dtype).reshape(*context.shape, *head.shape)
-                for head in heads
-            ]
-        return {head.name: head.link(numbers) for head, numbers in zip(heads, raw, strict=True)}
+        if self.num_states is not None or not heads or any(map(has_hooks, heads)):
+            return {head.name: head(context, dtype) for head in heads}
+        # With nothing waiting for the heads to be called, one product serves them all.
+        weight = torch.cat([head.weight for head in heads])
+        bias = torch.cat([head.bias if len(head.shape) == 1 else head.bias.flatten() for head in heads])
+        return self._linked(linear_map(context, weight, bias, dtype), heads)
 
-    def _tied_value(self, head: Head, dtype: torch.dtype | None = None) -> Tensor:
-        return head.value(head.bias.to(dtype or working_dtype(head.bias)))
+    def _linked(self, raw: Tensor, heads: list[Head]) -> dict[str, Tensor]:
+        """The values of `heads`, from their unconstrained numbers side by side."""
+        parts = raw.split([math.prod(head.shape) for head in heads], -1)
+        return {
+            head.name: head.link(part if len(head.shape) == 1 else part.unflatten(-1, head.shape))
+            for head, part in zip(heads, parts, strict=True)
+        }
 
-    def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        """Every parameter on every frame, `[B, T, ...]`; tied ones are views with stride 0."""
+    def _frame_values(
+        self, timing: Timing, dtype: torch.dtype | None = None, compact: Collection[str] = ()
+    ) -> dict[str, Tensor]:
+        """Every parameter on every frame, `[B, T, ...]`.
+
+        Tied ones are views with stride 0 or, if named in `compact`, lack those two axes.
+        """
         values = {name: timing.spread(rows) for name, rows in self._row_values(timing.context, dtype).items()}
         for name, head in self._heads().items():
             if head.tied:
-                values[name] = self._tied_value(head, dtype).expand(*timing.shape, *head.shape)
+                value = head(None, dtype)
+                values[name] = value if name in compact else value.expand(*timing.shape, *head.shape)
         return values

@@ -3,18 +3,30 @@
 import torch
 from torch import Tensor
 
-from ldmtorch.nn._layer.estimated import EstimatedLayer, in_float64
+from ldmtorch.nn._layer.estimated import Estimator, Layer, em_method
 from ldmtorch.nn._layer.frames import Band, Observations, checked_band, soft_band
+from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.statistics import Statistics
-from ldmtorch.nn._layer.timing import Timing
 
 
-class ObservedLayer(EstimatedLayer):
-    """A layer whose statistics are sums over frames."""
+class FrameEstimator(Estimator[Layer]):
+    """An estimator whose statistics are sums over frames, so that frames can be shared between states."""
+
+    def band_statistics(self, band: Band, data: Observations) -> Statistics:
+        raise NotImplementedError
+
+    def state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
+        """`[B T, W]`, like `states`."""
+        raise NotImplementedError
+
+
+class ObservedLayer(HeadedLayer):
+    """A layer whose frames can be scored one at a time."""
 
     framewise = True
+    _estimator_type: type[FrameEstimator]
 
-    @in_float64()
+    @em_method()
     def e_step(
         self,
         context: Tensor,
@@ -40,15 +52,15 @@ class ObservedLayer(EstimatedLayer):
             occupancies = context
             context = torch.arange(context.shape[2], device=context.device).expand_as(context)
         if occupancies is None:
-            return self._aligned_statistics(*self._aligned(context, y, lengths, durations, mask))
+            return self._estimator().statistics(*self._aligned(context, y, lengths, durations, mask))
         count = self._require_states("e_step with occupancies")
         self._require_framewise("e_step with occupancies")
         if durations is not None:
             raise ValueError("give durations or occupancies, got both")
         data = self._observations(y, lengths, mask)
-        return self._band_statistics(soft_band(context, occupancies, data, count), data)
+        return self._estimator_type(self).band_statistics(soft_band(context, occupancies, data, count), data)
 
-    @in_float64()
+    @em_method()
     def state_log_prob(
         self, states: Tensor, y: Tensor, lengths: Tensor | None = None, *, mask: Tensor | None = None
     ) -> Tensor:
@@ -61,18 +73,8 @@ class ObservedLayer(EstimatedLayer):
         count, data = self._require_states("state_log_prob"), self._observations(y, lengths, mask)
         self._require_framewise("state_log_prob")
         band = checked_band(states, data.present.any(-1, keepdim=True), count)
-        return self._state_log_prob(band, data).reshape(states.shape)
+        return self._estimator_type(self).state_log_prob(band, data).reshape(states.shape)
 
     def _require_framewise(self, method: str) -> None:
         if not self.framewise:
             raise ValueError(f"{method} needs a layer with restart=False, got restart=True")
-
-    def _aligned_statistics(self, timing: Timing, data: Observations) -> Statistics:
-        raise NotImplementedError
-
-    def _band_statistics(self, band: Band, data: Observations) -> Statistics:
-        raise NotImplementedError
-
-    def _state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
-        """`[B T, W]`, like `states`."""
-        raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Layers whose mean is a causal linear recursion, so that they can stream and carry on from a state."""
+"""What the AR-HMM and the LDMs do with their recursion: restarts, the growth limit, states and streams."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple, TypeVar
@@ -10,7 +10,7 @@ from ldmtorch import ops
 from ldmtorch._backend.options import describe
 from ldmtorch.distributions import SequenceDistribution, SequenceState
 from ldmtorch.nn._filters import leak
-from ldmtorch.nn._layer.estimated import EstimatedLayer
+from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.restarts import frame_ages, restart_weight, restarted_taps
 from ldmtorch.nn._layer.timing import Timing, last_frames
 
@@ -42,40 +42,64 @@ class Recursion(NamedTuple):
         return Recursion("diagonal", taps, leak(taps) * self.bias, self.variance, self.limited)
 
 
-class RecursiveLayer(EstimatedLayer):
-    """What the AR-HMM and the LDMs share: restarts, the growth limit, states and streams."""
+class Recurrence(NamedTuple):
+    """How a layer runs its recursion.
 
-    causal = True
+    Attributes:
+        starts: whether a sequence opens with a frame drawn from `initial_mean` and `initial_variance`.
+        restart: whether each segment does.
+        layout: describes the layer.
+    """
+
     order: int
+    starts: bool
+    restart: bool
+    limit_growth: bool
+    layout: str
 
-    def _check_rho(self, rho: float | None) -> None:
+    def check_rho(self, rho: float | None) -> None:
         if rho is not None and not self.restart:
             raise ValueError(f"rho needs a layer with restart=True, got rho={rho!r} and restart=False")
         if rho is not None and not 0 <= rho <= 1:
             raise ValueError(f"rho must be between 0 and 1, got {rho!r}")
 
-    def _carried(self, state: SequenceState | None, timing: Timing) -> Carried:
+    def carried(self, state: SequenceState | None, timing: Timing) -> Carried:
         """Check that `state` comes from a layer like this one, and copy what it carries."""
         if state is None:
             return {}
         if not isinstance(state, SequenceState):
             raise ValueError(f"state must come from final_state, got {describe(state)}")
-        if state.owner != self._owner:
-            raise ValueError(f"state must come from {self._owner}, got one from {state.owner or state.model}")
+        if state.owner != self.owner:
+            raise ValueError(f"state must come from {self.owner}, got one from {state.owner or state.model}")
         if state.mean.shape[0] != timing.shape[0]:
             raise ValueError(f"state must hold {timing.shape[0]} sequences, got {state.mean.shape[0]}")
         return dict(state.carried)
 
     @property
-    def _owner(self) -> str:
-        return f"{self._layout} with restart" if self.restart else self._layout
+    def owner(self) -> str:
+        return f"{self.layout} with restart" if self.restart else self.layout
 
-    def _handed_on(self, distribution: Distribution, recursion: Recursion, carried: Carried) -> Distribution:
-        return distribution.hand_on(self._owner, carried, growth_limited=recursion.limited)
+    def handed_on(self, distribution: Distribution, recursion: Recursion, carried: Carried) -> Distribution:
+        return distribution.hand_on(self.owner, carried, growth_limited=recursion.limited)
 
-    def _ages(self, timing: Timing) -> Tensor:
+    def ages(self, timing: Timing) -> Tensor:
         """`[B, T]`: the frames since the last fresh start, as far as they matter."""
+        if not self.starts:
+            return torch.full(timing.shape, self.order, device=timing.context.device)
         return frame_ages(timing, self.order, self.restart, {}).age
+
+    def prepared(
+        self,
+        recursion: Recursion,
+        timing: Timing,
+        values: dict[str, Tensor],
+        rho: float | None,
+        carried: Carried,
+    ) -> Recursion:
+        """The recursion inside segments, with its fresh starts and the growth limit written into it."""
+        if self.starts:
+            recursion = self._restarted(recursion, timing, values, rho, carried)
+        return self._limited(recursion, timing.lengths, carried)
 
     def _restarted(
         self,
@@ -85,7 +109,6 @@ class RecursiveLayer(EstimatedLayer):
         rho: float | None,
         carried: Carried,
     ) -> Recursion:
-        """The recursion with its fresh starts written into it."""
         transition, taps, bias, variance, _ = recursion.with_taps()
         ages = frame_ages(timing, self.order, self.restart, carried)
         age, weight = ages.age[..., None], restart_weight(ages, rho, bias)
@@ -100,7 +123,7 @@ class RecursiveLayer(EstimatedLayer):
         )
 
     def _limited(self, recursion: Recursion, lengths: Tensor | None, carried: Carried) -> Recursion:
-        if not self.options["limit_growth"] or self.order == 0:
+        if not self.limit_growth or self.order == 0:
             return recursion
         transition, coefficients, bias, variance, _ = recursion
         coefficients, limited, carried["growth"] = ops.limit_growth(
@@ -108,7 +131,7 @@ class RecursiveLayer(EstimatedLayer):
         )
         return Recursion(transition, coefficients, bias, variance, limited)
 
-    def _advance(self, recursion: Recursion, lengths: Tensor | None, carried: Carried) -> Tensor:
+    def advance(self, recursion: Recursion, lengths: Tensor | None, carried: Carried) -> Tensor:
         """Run the recursion's mean over a chunk, from where the last one ended."""
         transition, coefficients, bias, _, _ = recursion
         if self.order == 0:
@@ -125,17 +148,21 @@ class RecursiveLayer(EstimatedLayer):
         carried["history"] = last_frames(history, path, lengths)
         return path
 
-    @torch.no_grad()
-    def _stream(self, chunks: Iterable[Chunk], mean: Callable[[Timing, Carried], Tensor]) -> Iterator[Tensor]:
-        carried: Carried = {}
-        batch = None
-        for chunk in chunks:
-            context, durations = (chunk, None) if isinstance(chunk, Tensor) else chunk
-            timing = self._timing(context, None, durations)
-            if batch not in (None, len(context)):
-                raise ValueError(f"chunks must keep the batch size {batch}, got {len(context)}")
-            batch = len(context)
-            if timing.shape[1] == 0:
-                yield self._reference.new_zeros(batch, 0, self.out_features)
-            else:
-                yield torch.where(timing.valid[..., None], mean(timing, carried), 0)
+
+@torch.no_grad()
+def stream_means(
+    layer: HeadedLayer, chunks: Iterable[Chunk], mean: Callable[[Timing, Carried], Tensor]
+) -> Iterator[Tensor]:
+    """Check each chunk, and yield what `mean` makes of it, with zeros in the padding."""
+    carried: Carried = {}
+    batch = None
+    for chunk in chunks:
+        context, durations = (chunk, None) if isinstance(chunk, Tensor) else chunk
+        timing = layer._timing(context, None, durations)
+        if batch not in (None, len(context)):
+            raise ValueError(f"chunks must keep the batch size {batch}, got {len(context)}")
+        batch = len(context)
+        if timing.shape[1] == 0:
+            yield layer._reference.new_zeros(batch, 0, layer.out_features)
+        else:
+            yield torch.where(timing.valid[..., None], mean(timing, carried), 0)

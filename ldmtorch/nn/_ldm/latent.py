@@ -1,22 +1,30 @@
 """What the linear dynamical layers share: the observation model, restarts at segments, and streaming."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.options import check_count
+from ldmtorch._backend.options import check_count, describe
 from ldmtorch.distributions import LinearDynamical, SequenceState
+from ldmtorch.nn._layer.estimated import em_method
+from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.links import Bounded, Link
-from ldmtorch.nn._layer.recursive import Carried, Chunk, Recursion, RecursiveLayer
+from ldmtorch.nn._layer.recursive import Carried, Chunk, Recurrence, Recursion, stream_means
 from ldmtorch.nn._layer.timing import Timing
+from ldmtorch.nn._ldm.em.estimator import LatentEstimator
+from ldmtorch.nn._ldm.em.segments import Search
+
+_OBSERVATION = ("noise_variance", "loading", "offset")  # heads that the filters take once, if tied
 
 
-class LatentLayer(RecursiveLayer):
+class LatentLayer(HeadedLayer):
     """A hidden linear recursion seen through noise. A subclass adds the heads that give its dynamics."""
 
+    causal = True
+    _estimator_type = LatentEstimator
     _dynamics_name: str
     _level_name: str
     _settles: bool  # whether the level is where the state settles, rather than a plain bias
@@ -69,8 +77,10 @@ class LatentLayer(RecursiveLayer):
             self.slope = self._head("slope", torch.zeros(n, device="cpu"), Link(), gain=1.0)
         self._finish_heads()
 
-    def _frame_values(self, timing: Timing, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        values = super()._frame_values(timing, dtype)
+    def _frame_values(
+        self, timing: Timing, dtype: torch.dtype | None = None, compact: Collection[str] = ()
+    ) -> dict[str, Tensor]:
+        values = super()._frame_values(timing, dtype, compact)
         if self.ramp:
             level, slope = values[self._level_name], values["slope"]
             values[self._level_name] = level + slope * timing.position(slope.dtype)[..., None]
@@ -83,6 +93,10 @@ class LatentLayer(RecursiveLayer):
     @property
     def independent_features(self) -> bool:  # type: ignore[override]
         return not (self.has_loading or self.full)
+
+    @property
+    def scores_segments(self) -> bool:  # type: ignore[override]
+        return self.restart and self.num_states is not None and not self.ramp
 
     def forward(
         self,
@@ -105,54 +119,87 @@ class LatentLayer(RecursiveLayer):
             rho: with `restart`, a segment opens at `rho * initial_mean + (1 - rho) * x[t-1]`; 1 by default.
             state: carry on from the `final_state` of this layer's distribution for the frames before.
         """
-        self._check_rho(rho)
-        timing = self._timing(context, lengths, durations, num_frames)
-        return self._distribution(timing, self._frame_values(timing), rho, state)
+        return self._distribution(self._timing(context, lengths, durations, num_frames), rho, state)
 
     def stream(self, chunks: Iterable[Chunk], *, rho: float | None = None) -> Iterator[Tensor]:
         """Yield the mean `[B, t, D]` for each chunk of context, or `(context, durations)`, as it arrives."""
-        self._check_rho(rho)
+        recurrence = self._recurrence
+        recurrence.check_rho(rho)
 
         def mean(timing: Timing, carried: Carried) -> Tensor:
             values = self._frame_values(timing)
-            path = self._advance(self._recursion(timing, values, rho, carried), timing.lengths, carried)
+            recursion = recurrence.prepared(self._dynamics(values), timing, values, rho, carried)
+            path = recurrence.advance(recursion, timing.lengths, carried)
             if not self.has_loading:
                 return path
             return (values["loading"] * path[:, :, None]).sum(-1) + values["offset"]
 
-        return self._stream(chunks, mean)
+        return stream_means(self, chunks, mean)
 
-    def _recursion(
-        self, timing: Timing, values: dict[str, Tensor], rho: float | None, carried: Carried
-    ) -> Recursion:
-        recursion = self._dynamics(values)
-        if self.has_initial:
-            recursion = self._restarted(recursion, timing, values, rho, carried)
-        return self._limited(recursion, timing.lengths, carried)
+    @em_method()
+    def segment_log_prob(self, states: Tensor, y: Tensor, durations: Tensor) -> Tensor:
+        """With `restart`, each segment's log density: float64 `[B, N]`, like `states` and `durations`."""
+        if not isinstance(states, Tensor) or states.ndim != 2:
+            raise ValueError(f"states must be long [B, N], got {describe(states)}")
+        return LatentEstimator(self).segments(states[..., None], y, durations, Search())[0]
+
+    @em_method()
+    def resegment(
+        self,
+        states: Tensor,
+        y: Tensor,
+        phone_frames: Tensor,
+        *,
+        duration_mean: Tensor | None = None,
+        duration_variance: Tensor | None = None,
+        duration_weight: float = 1.0,
+        exhaustive: int = 25,
+        depth: int = 5,
+    ) -> tuple[Tensor, Tensor]:
+        """With `restart`, find the likeliest boundaries inside each phone (Singh 2017, 3.3).
+
+        Args:
+            states: the sub-phones of each phone, long `[B, P, S]`.
+            y: `[B, T, D]`.
+            phone_frames: long `[B, P]`; 0 on padding. Only a phone shorter than `S` gets empty sub-phones.
+            duration_mean, duration_variance: `[B, P, S]`, a Gaussian prior on the durations.
+            duration_weight: multiplies the log of that prior.
+            exhaustive: phones up to this many frames are searched exactly.
+            depth: in longer phones, of the paths that agree on this many latest frames only the best goes on.
+
+        Returns:
+            The log likelihood plus the weighted log prior, `[B]`, and the durations, long `[B, P, S]`.
+        """
+        search = Search(duration_mean, duration_variance, duration_weight, exhaustive, depth)
+        scores, durations = LatentEstimator(self).segments(states, y, phone_frames, search)
+        return scores.sum(1), durations
+
+    @property
+    def _recurrence(self) -> Recurrence:
+        return Recurrence(
+            self.order, self.has_initial, self.restart, self.options["limit_growth"], self._layout
+        )
 
     def _distribution(
-        self, timing: Timing, values: dict[str, Tensor], rho: float | None, state: SequenceState | None
+        self,
+        timing: Timing,
+        rho: float | None = None,
+        state: SequenceState | None = None,
+        dtype: torch.dtype | None = None,
     ) -> LinearDynamical:
-        def compact(name: str) -> Any:
-            """A tied value without the axes of the batch and the frames."""
-            if name not in values or self._source(name) != "tied":
-                return values.get(name)
-            return self._tied_value(getattr(self, name), values[name].dtype)
-
-        carried = self._carried(state, timing)
-        recursion = self._recursion(timing, values, rho, carried)
-        transition, coefficients, bias, variance, _ = recursion
-        arguments = (
-            coefficients,
-            bias,
-            variance,
-            compact("noise_variance"),
-            compact("loading"),
-            timing.lengths,
-        )
-        keywords = {"offset": compact("offset"), "state": state, "validate_args": False}
-        if transition == "critically_damped":
-            distribution = LinearDynamical.critically_damped(*arguments, **keywords)
+        recurrence = self._recurrence
+        recurrence.check_rho(rho)
+        values, carried = self._frame_values(timing, dtype, _OBSERVATION), recurrence.carried(state, timing)
+        recursion = recurrence.prepared(self._dynamics(values), timing, values, rho, carried)
+        keywords: dict[str, Any] = {name: values.get(name) for name in _OBSERVATION}
+        keywords |= {"state_variance": recursion.variance, "lengths": timing.lengths}
+        keywords |= {"state": state, "validate_args": False}
+        if recursion.transition == "critically_damped":
+            distribution = LinearDynamical.critically_damped(
+                recursion.coefficients, recursion.bias, **keywords
+            )
         else:
-            distribution = LinearDynamical(*arguments, transition=transition, **keywords)
-        return self._handed_on(distribution, recursion, carried)
+            distribution = LinearDynamical(
+                recursion.coefficients, recursion.bias, transition=recursion.transition, **keywords
+            )
+        return recurrence.handed_on(distribution, recursion, carried)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldmtorch._backend.options import check_choice
 from ldmtorch.nn._filters import settling_bias
+from ldmtorch.nn._layer.head import Head
 from ldmtorch.nn._layer.links import (
     Contractions,
     Link,
@@ -19,10 +20,10 @@ from ldmtorch.nn._layer.links import (
 )
 from ldmtorch.nn._layer.recursive import Recursion
 from ldmtorch.nn._ldm import links_kernel
-from ldmtorch.nn._ldm.estimated import EstimatedLDM
+from ldmtorch.nn._ldm.latent import LatentLayer
 
 
-class CriticallyDampedLDM(EstimatedLDM):
+class CriticallyDampedLDM(LatentLayer):
     """Hidden channels that glide towards their targets like critically damped springs, seen through noise.
 
         x[t] = 2 phi[t] x[t-1] - phi[t]^2 x[t-2] + (1 - phi[t])^2 target[t] + N(0, state_variance[t])
@@ -88,26 +89,20 @@ class CriticallyDampedLDM(EstimatedLDM):
     def _dynamics(self, values: dict[str, Tensor]) -> Recursion:
         return Recursion("critically_damped", values["phi"], values["target"], values["state_variance"])
 
-    def _is_plain(self) -> bool:
-        """Whether it has the four usual heads alone, and they follow a network."""
-        heads = self._heads().values()
-        return len(heads) == 4 and all(head.source == "features" for head in heads)
-
-    def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        if dtype is not None or not (links_kernel.applies(context) and self._is_plain()):
-            return super()._row_values(context, dtype)
-        heads = self._heads()
-        raw = self._linear_map(context, list(heads.values()), None)
-        return dict(
-            zip(
-                heads,
-                links_kernel.damped_links(raw, cast(Positive, heads["state_variance"].link).limit),
-                strict=True,
-            )
-        )
+    def _linked(self, raw: Tensor, heads: list[Head]) -> dict[str, Tensor]:
+        if (
+            self.has_loading
+            or self.has_initial
+            or self.ramp
+            or len(heads) < 4
+            or not links_kernel.applies(raw)
+        ):
+            return super()._linked(raw, heads)
+        values = links_kernel.damped_links(raw, cast(Positive, heads[-1].link).limit)
+        return {head.name: value for head, value in zip(heads, values, strict=True)}
 
 
-class LDM(EstimatedLDM):
+class LDM(LatentLayer):
     """A hidden autoregressive process of first or second order, seen through noise.
 
         x[t] = sum_k coefficients[t, ..., k] x[t-1-k] + bias[t] + N(0, state_variance[t])

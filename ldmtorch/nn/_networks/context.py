@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch._backend.checks import fill_padding
+from ldmtorch._backend.torch_private import has_hooks
 from ldmtorch.nn._layer.timing import repeat_rows
 from ldmtorch.nn._networks.dropout import Dropout
 
@@ -100,6 +101,7 @@ class FeedForwardLSTM(nn.Module):
         """Run the network. Padding may hold anything, and comes out as zero."""
         if inputs.ndim != 3 or inputs.shape[-1] != self.in_features:
             raise ValueError(f"inputs must be [B, T, {self.in_features}], got {list(inputs.shape)}")
+        lengths = None if lengths is None else lengths.to(inputs.device)
         return fill_padding(self._run(fill_padding(inputs, lengths), 0, lengths, None), lengths)
 
     def _forward_repeated(
@@ -110,7 +112,7 @@ class FeedForwardLSTM(nn.Module):
         `memory` carries the LSTM states from one call to the next.
         """
         first, size = self.layers[0], rows.shape[-1]
-        if not isinstance(first, nn.Linear):
+        if not isinstance(first, nn.Linear) or has_hooks(first):
             return self._run(torch.cat([repeat_rows(rows, index), extra], dim=-1), 0, lengths, memory)
         shared = repeat_rows(nn.functional.linear(rows, first.weight[:, :size], first.bias), index)
         projected = torch.addmm(shared.flatten(0, 1), extra.flatten(0, 1), first.weight[:, size:].T)

@@ -15,9 +15,12 @@ from ldmtorch.nn._em.moments import MIN_OCCUPANCY, Moments, Sums, origin_of
 from ldmtorch.nn._em.readout import Readout, readout_moments, regressors
 from ldmtorch.nn._em.state_sums import joint_moments
 from ldmtorch.nn._em.variances import Noise
-from ldmtorch.nn._layer.frames import Band, Observations
+from ldmtorch.nn._layer.frames import Band, Observations, hard_band
 from ldmtorch.nn._layer.head import Head
+from ldmtorch.nn._layer.headed import HeadedLayer
+from ldmtorch.nn._layer.observed import FrameEstimator
 from ldmtorch.nn._layer.statistics import Statistics
+from ldmtorch.nn._layer.timing import Timing
 
 _SWEEPS = 5  # over the rows of the transform, in each M-step
 
@@ -39,6 +42,41 @@ class StandardHMM(NamedTuple):
         if self.transform is not None:
             terms[0].value = (self.means.table() @ self.transform.table()[0].T).reshape(terms[0].value.shape)
         return terms
+
+
+class StandardEstimator(FrameEstimator):
+    """The estimator of a `TrajectoryHMM`."""
+
+    def __init__(self, layer: HeadedLayer) -> None:
+        super().__init__(layer)
+        heads = self.heads["means"], self.heads["variances"], self.heads.get("transform")
+        self.model = StandardHMM(
+            *heads, layer.delta_windows or (), layer.num_states, layer.variance_floor, layer._layout
+        )
+
+    def statistics(self, timing: Timing, data: Observations) -> Statistics:
+        context = timing.spread(timing.context)
+        if self.model.num_states is not None:
+            return self.band_statistics(hard_band(context, data), data)
+        return _network_statistics(self.model, context, self.layer._frame_values(timing, torch.float64), data)
+
+    def band_statistics(self, band: Band, data: Observations) -> Statistics:
+        return _state_statistics(self.model, band, data, self.layer._require_states("e_step"))
+
+    def state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
+        return _state_log_prob(self.model, states, data, self.layer._require_states("state_log_prob"))
+
+    def maximize(self, stats: Statistics, prior_frames: float) -> None:
+        model = self.model
+        if model.transform is not None:
+            _maximize_full(model, model.transform, stats, prior_frames)
+        else:
+            noise = Noise(model.variances, feature_floor(model.variance_floor, stats))
+            fit_gaussian(Moments.of(stats, "output"), model.terms(), noise, prior_frames)
+
+    def solved(self) -> list[Tensor]:
+        has_no_closed_form = self.model.transform is not None and self.model.num_states is None
+        return [] if has_no_closed_form else self._solved_heads(["means"], ["variances"])
 
 
 def _windowed(model: StandardHMM, data: Observations) -> tuple[Tensor, Tensor]:
@@ -68,7 +106,7 @@ def _totals(sums: Tensor) -> Tensor:
     return torch.stack([total[:, 1, 1], total[:, 0, 1], total[:, 0, 0]])
 
 
-def state_log_prob(model: StandardHMM, states: Tensor, data: Observations, count: int) -> Tensor:
+def _state_log_prob(model: StandardHMM, states: Tensor, data: Observations, count: int) -> Tensor:
     features, usable = _windowed(model, data)
     if model.transform is None:
         return band_log_prob(_design(features, usable), states, model.terms(), model.variances, count)
@@ -78,7 +116,7 @@ def state_log_prob(model: StandardHMM, states: Tensor, data: Observations, count
     return scores + usable.sum(1) * transform.slogdet()[1]
 
 
-def state_statistics(model: StandardHMM, band: Band, data: Observations, count: int) -> Statistics:
+def _state_statistics(model: StandardHMM, band: Band, data: Observations, count: int) -> Statistics:
     (features, usable), origin = _windowed(model, data), _origin(model, data)
     if model.transform is None:
         moments = band_moments(_design(features, usable), origin.reshape(-1, 1), *band, count)
@@ -98,7 +136,7 @@ def state_statistics(model: StandardHMM, band: Band, data: Observations, count: 
     return Statistics(log_likelihood, band.occupancy(count), sums, model.layout, origins)
 
 
-def network_statistics(
+def _network_statistics(
     model: StandardHMM, features: Tensor, values: dict[str, Tensor], data: Observations
 ) -> Statistics:
     """`features` and the parameters' `values` are `[B, T, ...]`."""
@@ -113,14 +151,6 @@ def network_statistics(
     log_likelihood = -0.5 * (used * ((y - means).square() / variances + variances.log() + LOG_2PI)).sum()
     sums = readout_moments("output", readout, model.variances, variances)
     return totals.statistics(model.layout, Sums(log_likelihood, y.new_full((1,), len(y)), *sums))
-
-
-def maximize(model: StandardHMM, stats: Statistics, prior_frames: float) -> None:
-    if model.transform is not None:
-        _maximize_full(model, model.transform, stats, prior_frames)
-    else:
-        noise = Noise(model.variances, feature_floor(model.variance_floor, stats))
-        fit_gaussian(Moments.of(stats, "output"), model.terms(), noise, prior_frames)
 
 
 def _transformed(joint: Tensor, origin: Tensor, transform: Tensor) -> Moments:

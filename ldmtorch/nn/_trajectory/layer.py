@@ -11,12 +11,9 @@ from ldmtorch import ops
 from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice
 from ldmtorch.distributions import SequenceDistribution, Trajectory, Transformed
-from ldmtorch.nn._layer.frames import Band, Observations, hard_band
 from ldmtorch.nn._layer.links import Link
 from ldmtorch.nn._layer.observed import ObservedLayer
-from ldmtorch.nn._layer.statistics import Statistics
-from ldmtorch.nn._layer.timing import Timing
-from ldmtorch.nn._trajectory import em
+from ldmtorch.nn._trajectory.em import StandardEstimator
 
 
 class TrajectoryHMM(ObservedLayer):
@@ -44,6 +41,8 @@ class TrajectoryHMM(ObservedLayer):
         >>> layer(torch.tensor([[4, 7]]), durations=torch.tensor([[5, 6]])).mean.shape
         torch.Size([1, 11, 3])
     """
+
+    _estimator_type = StandardEstimator
 
     def __init__(
         self,
@@ -125,38 +124,15 @@ class TrajectoryHMM(ObservedLayer):
         The arguments are those of `ARHMM.forward`.
         """
         timing = self._timing(context, lengths, durations, num_frames)
-        values = self._frame_values(timing)
+        values = self._frame_values(timing, compact=("transform",))
         means, variances = values["means"], values["variances"]
         if self.variance_boost != 1:
             variances = variances * self.variance_boost
         if not self.full:
             return Trajectory(means, variances, self.windows, timing.lengths, validate_args=False)
-        transform = self._tied_value(self.transform)
+        transform = values["transform"]
         with no_autocast(means):
             means = means @ transform.T
         return Transformed(
             Trajectory(means, variances, self.windows, timing.lengths, validate_args=False), transform
         )
-
-    @property
-    def _standard(self) -> em.StandardHMM:
-        heads = self.means, self.variances, self.transform if self.full else None
-        return em.StandardHMM(*heads, self.delta_windows, self.num_states, self.variance_floor, self._layout)
-
-    def _aligned_statistics(self, timing: Timing, data: Observations) -> Statistics:
-        context = timing.spread(timing.context)
-        if self.num_states is not None:
-            return self._band_statistics(hard_band(context, data), data)
-        return em.network_statistics(self._standard, context, self._frame_values(timing, torch.float64), data)
-
-    def _band_statistics(self, band: Band, data: Observations) -> Statistics:
-        return em.state_statistics(self._standard, band, data, self._require_states("e_step"))
-
-    def _state_log_prob(self, states: Tensor, data: Observations) -> Tensor:
-        return em.state_log_prob(self._standard, states, data, self._require_states("state_log_prob"))
-
-    def _maximize(self, stats: Statistics, prior_frames: float) -> None:
-        em.maximize(self._standard, stats, prior_frames)
-
-    def _solved(self) -> list[Tensor]:
-        return [] if self.full and self.num_states is None else self._solved_heads(["means"], ["variances"])

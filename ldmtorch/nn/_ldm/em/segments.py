@@ -14,7 +14,7 @@ from ldmtorch.nn._em.moments import Sums
 from ldmtorch.nn._layer.frames import check_frames, checked_band, observations
 from ldmtorch.nn._layer.recursive import Recursion
 from ldmtorch.nn._layer.timing import Timing
-from ldmtorch.nn._ldm.model import LatentModel
+from ldmtorch.nn._ldm.em.model import LatentModel
 from ldmtorch.ops._kalman.segments.batch import SegmentModel, best_boundaries, segment_model, segment_sums
 
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from ldmtorch.distributions import LinearDynamical
 from ldmtorch.nn._layer.frames import Observations
 from ldmtorch.nn._layer.timing import Timing
-from ldmtorch.nn._ldm.model import LatentModel
+from ldmtorch.nn._ldm.em.model import LatentModel
 
 _SMOOTHEST = 1e-6  # a feature's mean square step counts as at least this share of its variance
 
@@ -41,16 +41,11 @@ def _at_rest(model: LatentModel, posterior: Posterior) -> Posterior:
 
 
 def smoothed(
-    model: LatentModel,
-    distribution: LinearDynamical,
-    ages: Tensor,
-    valid: Tensor,
-    data: Observations,
-    masked: bool,
+    model: LatentModel, distribution: LinearDynamical, ages: Tensor, valid: Tensor, data: Observations
 ) -> Posterior:
     """`ages` and `valid` are `[B, T]`."""
     mask = data.present if data.present.shape[-1] > 1 else data.present[..., 0]
-    result = distribution.smooth(data.y.double(), mask if masked else None)
+    result = distribution.smooth(data.y.double(), mask if data.masked else None)
     covariance = result.covariance[valid] if model.has_loading and result.covariance is not None else None
     lagged = result.lagged_mean[valid], result.lagged_covariance[valid]
     return _at_rest(model, Posterior(result.log_likelihood.sum(), ages[valid], *lagged, covariance))

@@ -10,7 +10,7 @@ from ldmtorch.nn._em.least_squares import Term, terms_of
 from ldmtorch.nn._em.moments import Moments, origin_of
 from ldmtorch.nn._em.variances import Noise
 from ldmtorch.nn._layer.statistics import Statistics
-from ldmtorch.nn._ldm.model import LatentModel
+from ldmtorch.nn._ldm.em.model import LatentModel
 
 _FAR = 5  # standard deviations of a hidden channel, over all states
 

@@ -21,8 +21,8 @@ from ldmtorch.nn._em.moments import Sums
 from ldmtorch.nn._em.readout import Readout, readout_moments, regressors
 from ldmtorch.nn._em.state_sums import channel_moments, joint_moments
 from ldmtorch.nn._filters import leak
-from ldmtorch.nn._ldm.model import LatentModel
-from ldmtorch.nn._ldm.posterior import Posterior
+from ldmtorch.nn._ldm.em.model import LatentModel
+from ldmtorch.nn._ldm.em.posterior import Posterior
 
 
 class Batch(NamedTuple):
