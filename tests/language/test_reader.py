@@ -119,6 +119,11 @@ def test_letters_needs_no_phonemiser(monkeypatch):
         (";;; note\nREAD  R IY1 D\nREAD(1)  R EH1 D\nA  AH0\n", {"READ": "ɹ ˈiː d", "A": "ə"}),
         ("read r iy1 d # verb\nthe dh ah0\n", {"read": "ɹ ˈiː d", "the": "ð ə"}),
         ("<unk>\tspn\nja\t0.99\t0.1\t1.0\t1.0\tj aː\nja\t0.01\tj a\n", {"ja": "j aː"}),
+        ('Word;Phones;Note\n"ja";"j aː";ok\n;;\nab;a p;\n', {"ja": "j aː", "ab": "a p"}),
+        (
+            "ja,j aː\nda,d aː\nhi,HH AY1\nzeit,tsaɪt\n",
+            {"ja": "j aː", "da": "d aː", "hi": "h ˈaɪ", "zeit": "ts aɪ t"},
+        ),
         ("zeit\t/ˈtsaɪt/, /tsait/\n", {"zeit": "ˈts aɪ t"}),
         ("\ufeffu\u0308  y\r\n\r\nab a p\r\n", {"ü": "y", "ab": "a p"}),
     ],

@@ -14,6 +14,7 @@ from ldmtorch.speech._text.festival import Festival
 from ldmtorch.speech._text.ipa.identify import common_words, warn_of_other_transcripts
 from ldmtorch.speech._text.ipa.language import Language
 from ldmtorch.speech._text.ipa.reader import IpaReader
+from ldmtorch.speech._text.ipa.tokens import Token, add_tokens
 from ldmtorch.speech._text.spellings import asks_hts_spelling, in_hts_spelling
 
 _ENGLISH = "en-us"
@@ -51,11 +52,24 @@ class Labeller:
                     raise InputError(*second.problems, f"or, for English alone: {error}") from None
         warn_of_other_transcripts(texts, self.language.code if self.language else None)
         if self.language is not None:
+            self._check_lexicon(self.language, texts)
             self.language = replace(self.language, common_words=common_words(texts.values()))
         self._reader = self._festival if self.language is None else IpaReader(self.language)
         self._respell = (
             not self.language and self._questions is not None and asks_hts_spelling(self._questions)
         )
+
+    @staticmethod
+    def _check_lexicon(language: Language, texts: Mapping[str, str]) -> None:
+        def uses_it(text: str) -> bool:
+            tokens: list[Token] = []
+            add_tokens(tokens, text, language._lists)
+            return any(language._lists(token.text) for token in tokens)
+
+        if language.lexicon and not any(map(uses_it, texts.values())):
+            example = next(iter(language.lexicon))
+            message = f"--lexicon: none of its words, such as {example!r:.40}, is in the transcripts"
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def labels(self, text: str) -> Labels:
         """The untimed labels of a transcript."""

@@ -67,6 +67,9 @@ class Language:
         in_order = sorted(self.lexicon.items(), key=lambda entry: entry[0].islower())
         return {_fold(word): phones for word, phones in in_order}
 
+    def _lists(self, word: str) -> bool:
+        return self._look_up(word) is not None
+
     def _look_up(self, word: str) -> str | None:
         """An entry in the word's own case comes first, then one in lower case, then any."""
         if not self.lexicon:

@@ -1,11 +1,12 @@
 """Pronunciations that the user gives, in a lexicon or for one word."""
 
+import csv
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
 from ldmtorch._files import StrPath, read_text
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._labels.ipa import features, split_ipa
 from ldmtorch.speech._labels.ipa_contexts import Phone
 from ldmtorch.speech._labels.labels import SILENCES
@@ -23,7 +24,12 @@ _TONE_ACCENTS = {"\u030b": "5", "\u0301": "4", "\u0304": "3", "\u0300": "2", "\u
 _TONE_ACCENTS |= {"\u030c": "15", "\u0302": "51"}
 _PROBABILITY = re.compile(r"\d*[.,]\d+(e-?\d+)?|1|0")
 _APOSTROPHES = str.maketrans("\u2019\u02bc\u2010\u2011", "''--", "\u200c\u200d")
-_MAX_BYTES = 64 * 2**20
+# Empty rows, comments, and a table's headings.
+_NO_ENTRY = re.compile(
+    r"""[\s,;|"]*|(;;;|# |##|```|sep=).*|#"""
+    r"|(?i:\W*(words?|orth\w*|spelling|graphemes?)\W+(phone\w*|pron\w*|ipa|transcription)\b.*)"
+)
+_MAX_BYTES, _LONGEST_LINE = 64 * 2**20, 4096
 
 
 def key(word: str) -> str:
@@ -83,37 +89,69 @@ def given_phones(text: str, known: Collection[str]) -> list[Phone]:
     return to_phones(names if whole and all(whole) else split_ipa(text))
 
 
-def _entry(line: str) -> tuple[str, list[str]]:
+def _separator(lines: Sequence[str]) -> str | None:
+    """What stands between the columns of most lines, if that is not a space."""
+    for mark in "\t;|,":
+        before = "[^\t]*" if mark == "\t" else rf"[^\s{mark}]*|\"[^\"]*\""
+        if 2 * sum(bool(re.match(rf"(?:{before})[{mark}]", line)) for line in lines) > len(lines):
+            return mark
+    return None
+
+
+def _entry(line: str, separator: str | None) -> tuple[str, list[str]]:
     """The word on a line and its phones, without MFA's probabilities and CMUdict's numbers and comments."""
-    word, *names = re.split(r"\s#(?:\s|$)", line)[0].split()
-    if "\t" in line and " " in (first := line.split("\t")[0].strip()):
-        word, names = first, names[len(first.split()) - 1 :]
-    while len(names) > 1 and _PROBABILITY.fullmatch(names[0]):
-        del names[0]
-    if len(names) > 2 and names[0] == names[-1] == '"':
-        names = names[1:-1]
+    line = re.split(r"(?<=\S)\s+#(?:\s|$)", line)[0]
+    cells = [cell.strip() for cell in line.split(separator if separator and separator in line else None)]
+    if separator and separator in line and re.search(rf'(^|[{separator}])"[^"]*"($|[{separator}])', line):
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
+    word, *rest = [cell for cell in cells if cell] or [""]
+    while len(rest) > 1 and _PROBABILITY.fullmatch(rest[0]):
+        del rest[0]
+    # Further columns are remarks, unless each phone has a column.
+    names = rest[0].split() if rest and " " in rest[0] else " ".join(rest).split()
     return key(re.sub(r"(?<=.)\(\d+\)$", "", word)), names
+
+
+def _read_entries(path: StrPath) -> dict[str, tuple[int, list[str]]]:
+    """Each word's first line, and the names of its phones there."""
+    lines = {
+        number: line.strip()
+        for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), 1)
+        if not _NO_ENTRY.fullmatch(line.strip())
+    }
+    separator = _separator(list(lines.values()))
+    entries: dict[str, tuple[int, list[str]]] = {}
+    problems = []
+    for number, line in lines.items():
+        word, names = _entry(line[:_LONGEST_LINE], separator)
+        if not names:
+            problems.append(f"{path}:{number}: expected a word and then its phones, got {line!r:.60}")
+        elif not set(map(str.lower, names)) <= _NOISES:
+            entries.setdefault(word, (number, names))
+    if 2 * sum(" " in word for word in entries) > len(entries):
+        problems.append(f"{path}: the first column must hold single words, and the second their phones")
+    InputError.raise_any(problems or ([] if entries else [f"{path}: holds no pronunciations"]))
+    return entries
 
 
 def read_lexicon(path: StrPath) -> dict[str, str]:
     """Each word's phones, with spaces between them. Of several pronunciations, the first is kept."""
-    entries: dict[str, list[str]] = {}
-    problems = []
-    for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), 1):
-        line = line.strip()
-        if not line or line.startswith((";;;", "# ", "##")) or line == "#":
-            continue
-        word, names = _entry(line)
-        if not names:
-            problems.append(
-                f"{path}:{number}: expected a word, a space or a tab, and its phones; got {line!r:.60}"
-            )
-        elif not set(map(str.lower, names)) <= _NOISES:
-            entries.setdefault(word, names)
-    InputError.raise_any(problems or ([] if entries else [f"{path}: holds no pronunciations"]))
-    if _is_arpabet([name for names in entries.values() for name in names]):
-        return {word: " ".join(map(_from_arpabet, names)) for word, names in entries.items()}
+    entries = _read_entries(path)
+    arpabet = _is_arpabet([name for _, names in entries.values() for name in names])
     # Dictionaries write a word's IPA in one piece, and several pronunciations with commas between them.
-    if 2 * sum(len(names) == 1 or names[0].endswith(",") for names in entries.values()) > len(entries):
-        return {word: " ".join(split_ipa(" ".join(names).split(",")[0])) for word, names in entries.items()}
-    return {word: " ".join(names).strip("/[] ") for word, names in entries.items()}
+    in_one_piece = 2 * sum(len(names) == 1 or names[0][-1] == "," for _, names in entries.values()) > len(
+        entries
+    )
+    lexicon, unused = {}, []
+    for word, (number, names) in entries.items():
+        written = " ".join(names)
+        if len(word.split()) != 1:
+            unused.append(f"{path}:{number}: words are looked up one by one, so {word!r:.60} is left out")
+        elif arpabet or (re.search(r"[A-Z]{2}[012]", written) and _is_arpabet(names)):
+            lexicon[word] = " ".join(map(_from_arpabet, names))
+        elif in_one_piece or (len(names) == 1 and len(split_ipa(written)) > 1 and len(word) > 2):
+            lexicon[word] = " ".join(split_ipa(written.split(",")[0]))
+        else:
+            lexicon[word] = written.strip("/[] ")
+    InputWarning.warn_each(unused)
+    return lexicon

@@ -110,7 +110,7 @@ class IpaReader:
                     for token in tokens[-1:]:
                         token.ending = token.ending or "comma"
                 else:
-                    add_tokens(tokens, part, lambda word: self._language._look_up(word) is not None)
+                    add_tokens(tokens, part, self._language._lists)
         for token, following in pairwise(tokens):
             if token.after == ". " and token.text.isdigit() and not self._is_ordinal(token, following):
                 token.end_phrase("stop")
