@@ -15,6 +15,7 @@ _UNITS = {
     "f0_rmse": "Hz",
     "vuv_error": "%",
     "wer": "%",
+    "cer": "%",
     "pesq": "wide-band, before Corrigendum 2",
     "predicted_mos": "of 5 (a model's prediction, not a listening test)",
     "log_likelihood": "nats a frame",
@@ -96,6 +97,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
         "generated", metavar="GENERATED", help="an audio file, or a folder with the same names"
     )
     _listening(parser)
+    parser.add_argument("--language", metavar="CODE", help="of --text (default: English)")
     parser.add_argument("--pack", action="store_true", help="recognise short files 30 s at a time, for speed")
     parser.add_argument("--preset", metavar="NAME", help="the features to compare (default: merlin)")
     parser.add_argument(

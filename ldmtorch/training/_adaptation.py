@@ -24,6 +24,7 @@ _FEATURE_SETTINGS = ("sample_rate", "num_mcep", "alpha")
 # What a new corpus may add to a neural model.
 _FROM_THE_CORPUS = ("speakers", "own_streams", "num_features")
 _LEAST_NUMERIC_ANSWERED, _LEAST_BINARY_ANSWERED = 0.75, 0.05
+_ARTICULATORY = "C:approximant"
 
 
 class AdaptedCorpus(Corpus):
@@ -88,9 +89,16 @@ def adapt_corpus(corpus: Corpus, voice: Voice) -> AdaptedCorpus:
         )
     adapted = AdaptedCorpus(corpus, voice.questions, voice.phones)
     new = sorted(set(adapted.phones) - voice.phones)
-    if 2 * len(new) > len(corpus.phones):
+    # Questions about articulation apply to any language's phones, and to no other kind of label.
+    universal, is_ipa = (_ARTICULATORY in each.questions.names for each in (voice, corpus))
+    if universal != is_ipa:
+        raise InputError(
+            f"only one of the voice and {corpus.root} was prepared with --language, so their labels differ; "
+            "prepare both with it (English is --language en-us)"
+        )
+    if not universal and 2 * len(new) > len(corpus.phones):
         raise InputError(f"{corpus.root} has another phone set: the voice does not know {_some(new)}")
-    if voice.questions != corpus.questions:
+    if not universal and voice.questions != corpus.questions:
         _check_spelling(adapted)
     if not new:
         return adapted
@@ -102,7 +110,8 @@ def adapt_corpus(corpus: Corpus, voice: Voice) -> AdaptedCorpus:
     mention = re.compile(rf"(?<![^\W_])({'|'.join(map(re.escape, new))})(?![^\W_])")
     asked = voice.questions.to_text()
     lines = zip(corpus.questions.to_text().splitlines(keepends=True), corpus.questions.numeric, strict=True)
-    more = [line for line, numeric in lines if not numeric and mention.search(line) and line not in asked]
+    more = [line for line, numeric in lines if not numeric and line not in asked]
+    more = more if universal else list(filter(mention.search, more))
     return AdaptedCorpus(corpus, QuestionSet.from_text(asked + "".join(more), stored=True), voice.phones)
 
 

@@ -20,6 +20,7 @@ from ldmtorch.speech._parallel import available_cores, progress_map
 from ldmtorch.speech._signal.audio import find_audio, read_audio
 from ldmtorch.speech._signal.features import MAX_RATE, MIN_RATE, VocoderSettings
 from ldmtorch.speech._signal.vocoder import fit_f0_range
+from ldmtorch.speech._text.ipa.identify import warn_of_other_transcripts
 from ldmtorch.speech._transcripts.transcripts import transcripts_for
 
 
@@ -35,6 +36,7 @@ def evaluate(
     predict_mos: bool = False,
     noise: Noises = (),
     snr: Ratios = (),
+    language: str | None = None,
 ) -> dict[str, Any]:
     """Score generated audio against recordings: two files, or two folders whose files pair by name.
 
@@ -44,7 +46,7 @@ def evaluate(
     Args:
         reference: may be None with `text` or `predict_mos`.
         generated: a file or a folder. `NAME_gen.wav` pairs with `NAME.wav`.
-        text: transcripts (a file, a folder, or text by name), to count word errors too.
+        text: transcripts (a file, a folder, or text by name), to count word and character errors too.
         preset: the mel-cepstra to compare; see `VocoderSettings.preset`.
         recognizer: the Whisper model that listens, or a function from 16 kHz samples to text.
         pack: let it hear consecutive files together, up to 30 s at a time. That is several times faster
@@ -53,18 +55,21 @@ def evaluate(
             first for a pair that keeps in step, and else the second.
         predict_mos: add Distill-MOS, a model's prediction of the score that listeners would give.
         noise, snr: maskers and ratios at which to score the generated speech as well; see `InNoise`.
+        language: that of `text`, as for `prepare`; by default English. With `letters` Whisper guesses it.
 
     Returns:
         The keys of `pool_scores`; `mcd_formula`, which is `dtw` if any pair was warped and else `merlin`;
         `sample_rate`; `pesq_unscored` and `estoi_unscored`, the reasons by name; and `files`, the figures of
         each file by name, with its `delay` in seconds, `gain` in dB and `bandwidth` in Hz. With `text`, also
-        `wer` in percent, and `passages`, which lists what was heard. With `predict_mos`, also
+        `wer` and `cer` in percent, and `passages`, which lists what was heard. With `predict_mos`, also
         `predicted_mos`. With `noise`, also `in_noise`: the rows of `InNoise`.
     """
     if reference is None and text is None and not predict_mos:
         raise InputError("there is nothing to compare with: give a reference or a text")
     if align not in get_args(Align):
         raise InputError(f"align must be one of {', '.join(get_args(Align))}, got {align!r}")
+    if language is not None and text is None:
+        raise InputError("--language is that of the transcripts; give --text too")
     problems: list[str] = []
     outputs = find_audio(generated) if Path(generated).is_dir() else {file_name(generated): Path(generated)}
     naturals = {} if reference is None else _references(Path(reference), Path(generated), outputs)
@@ -77,20 +82,31 @@ def evaluate(
         settings = VocoderSettings.preset(preset, rate)
     except ValueError as error:
         raise InputError(str(error)) from None
+    if texts is not None:
+        warn_of_other_transcripts({str(outputs[name]): each for name, each in texts.items()}, language)
     predict = load_predictor() if predict_mos else None
     if texts is not None and not callable(recognizer):
-        recognizer = load_recognizer(str(recognizer))
+        recognizer = load_recognizer(str(recognizer), language)
 
     in_noise, recorded = None, {}
     if noise or np.size(snr):
         recorded = {name: read_audio(path, masking.RATE)[0] for name, path in naturals.items()}
-        in_noise = InNoise(recorded, masking.RATE, noise, snr, text=texts, recognizer=recognizer, pack=pack)
+        in_noise = InNoise(
+            recorded,
+            masking.RATE,
+            noise,
+            snr,
+            text=texts,
+            recognizer=recognizer,
+            pack=pack,
+            language=language,
+        )
 
     pairs = _compare(naturals, outputs, settings, align) if naturals else {}
     result = _distances(pairs, settings) if pairs else {}
     if texts is not None and callable(recognizer):
         waves = ((name, read_audio(path, RECOGNIZER_RATE)[0]) for name, path in outputs.items())
-        result |= listen(texts, waves, recognizer, pack)
+        result |= listen(texts, waves, recognizer, pack, language)
     if in_noise is not None:
         result["in_noise"] = in_noise(_in_step(outputs, recorded, pairs), masking.RATE)
     if predict is not None:

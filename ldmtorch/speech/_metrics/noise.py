@@ -38,7 +38,7 @@ class InNoise:
             or several.
         snr: the ratio of the active speech to the masker in dB, or several. Each is tried with each masker.
         text: transcripts (a file, a folder, or text by name), to count word errors too.
-        recognizer, pack: as in `evaluate`.
+        recognizer, pack, language: as in `evaluate`.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class InNoise:
         text: StrPath | Mapping[str, str] | None = None,
         recognizer: str | Recognizer = RECOGNIZER,
         pack: bool = False,
+        language: str | None = None,
     ) -> None:
         sources = [noise] if isinstance(noise, str | os.PathLike) else list(noise)
         ratios: list[Any] = np.ravel(snr).tolist()
@@ -65,10 +66,12 @@ class InNoise:
         names = list(dict.fromkeys(map(os.fspath, sources)))
         short = len({Path(name).name for name in names}) == len(names)
         self._maskers = {Path(name).name if short else name: self._masker(name) for name in names}
-        self._text, self._recognize = text, None
+        self._text, self._recognize, self._language = text, None, language
         if text is not None:
             self._texts(self._references)
-            self._recognize = recognizer if callable(recognizer) else load_recognizer(str(recognizer))
+            self._recognize = (
+                recognizer if callable(recognizer) else load_recognizer(str(recognizer), language)
+            )
 
     def _masker(self, source: str) -> np.ndarray:
         if source == SPEECH_SHAPED:
@@ -117,7 +120,13 @@ class InNoise:
                         "estoi_utterances": len(found),
                     }
                 if self._recognize is not None:
-                    row |= listen(texts, self._mixed(waves, texts, masker, snr), self._recognize, self._pack)
+                    row |= listen(
+                        texts,
+                        self._mixed(waves, texts, masker, snr),
+                        self._recognize,
+                        self._pack,
+                        self._language,
+                    )
                 rows.append(row)
         return rows
 

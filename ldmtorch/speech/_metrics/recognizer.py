@@ -1,5 +1,6 @@
 """Whisper, which listens for the word errors."""
 
+import difflib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,8 @@ from tqdm import tqdm
 
 from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
-from ldmtorch.speech._metrics.words import word_errors
+from ldmtorch.speech._metrics.words import fewest_edits, spoken_words, word_errors, written_words
+from ldmtorch.speech._text.ipa.identify import iso_code
 
 RECOGNIZER = "openai/whisper-small"
 RECOGNIZER_RATE = 16_000
@@ -63,8 +65,26 @@ def _load(transformers: Any, name: str) -> tuple[Any, Any]:
     return processor, model.float().eval()
 
 
-def load_recognizer(name: str) -> Recognizer:
-    """A function from 16 kHz audio to English text: a Whisper model from the Hugging Face hub or a folder."""
+def _task(name: str, config: Any, language: str | None) -> dict[str, str]:
+    """What to tell the model to listen for."""
+    code = iso_code(language)
+    if not config.is_multilingual:
+        if code != "en":
+            raise InputError(f"{name}: knows English alone; --language {language} needs another --recognizer")
+        return {}
+    if code is None:
+        return {"task": "transcribe"}
+    known = sorted(token.strip("<|>") for token in config.lang_to_id)
+    # It has a code of its own for Javanese, and the smaller models take Cantonese for Chinese.
+    code = code if code in known else {"jv": "jw", "yue": "zh"}.get(code, code)
+    if code not in known:
+        near = ", ".join(difflib.get_close_matches(code, known, 6, 0.5) or known)
+        raise InputError(f"--language {language}: {name} does not know it; the nearest are {near}")
+    return {"language": code, "task": "transcribe"}
+
+
+def load_recognizer(name: str, language: str | None = None) -> Recognizer:
+    """A function from 16 kHz audio to text: a Whisper model from the Hugging Face hub or a folder."""
     try:
         import transformers
     except ImportError:
@@ -81,7 +101,7 @@ def load_recognizer(name: str) -> Recognizer:
 
     with in_one_line("load", downloads=not Path(name).exists()):
         processor, model = _load(transformers, name)
-    english = {"language": "en", "task": "transcribe"} if model.generation_config.is_multilingual else {}
+    task = _task(name, model.generation_config, language)
 
     def recognize(wave: np.ndarray) -> str:
         # Whisper hears 30 s at a time, and needs timestamps to go on from there.
@@ -95,7 +115,7 @@ def load_recognizer(name: str) -> Recognizer:
                 truncation=not long,
                 padding="longest" if long else "max_length",
             )
-            tokens = model.generate(**inputs, **english, return_timestamps=long)
+            tokens = model.generate(**inputs, **task, return_timestamps=long)
             texts = processor.batch_decode(
                 tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False
             )
@@ -119,15 +139,29 @@ def _passages(waves: Iterable[tuple[str, np.ndarray]], pack: bool) -> Iterator[t
 
 
 def listen(
-    texts: Mapping[str, str], waves: Iterable[tuple[str, np.ndarray]], recognize: Recognizer, pack: bool
+    texts: Mapping[str, str],
+    waves: Iterable[tuple[str, np.ndarray]],
+    recognize: Recognizer,
+    pack: bool,
+    language: str | None = None,
 ) -> dict[str, Any]:
-    """`wer` and `passages`, from the name and the 16 kHz samples of each of `texts`."""
+    """`wer`, `cer` and `passages`, from the name and the 16 kHz samples of each of `texts`."""
     passages: list[dict[str, Any]] = []
+    english = iso_code(language) == "en"
     with tqdm(total=len(texts), desc="listening", unit="file", delay=1) as bar:
         for names, wave in _passages(waves, pack):
-            heard = recognize(wave)
-            errors, count = word_errors(" ".join(texts[name] for name in names), heard)
-            passages.append({"names": names, "heard": heard, "word_errors": errors, "words": count})
+            text, heard = " ".join(texts[name] for name in names), recognize(wave)
+            meant, got = map(spoken_words if english else written_words, (text, heard))
+            errors, count = word_errors(text, heard) if english else (fewest_edits(meant, got), len(meant))
+            letters = "".join(meant)
+            passages.append(
+                {"names": names, "heard": heard, "word_errors": errors, "words": count}
+                | {"character_errors": fewest_edits(letters, "".join(got)), "characters": len(letters)}
+            )
             bar.update(len(names))
-    errors, count = (sum(each[key] for each in passages) for key in ("word_errors", "words"))
-    return {"wer": 100 * errors / count if count else None, "passages": passages}
+
+    def rate(unit: str) -> float | None:
+        errors, count = (sum(each[key] for each in passages) for key in (f"{unit}_errors", f"{unit}s"))
+        return 100 * errors / count if count else None
+
+    return {"wer": rate("word"), "cer": rate("character"), "passages": passages}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from ldmtorch.errors import InputWarning
 from ldmtorch.speech._parallel import spread
-from ldmtorch.speech._text.ipa.language import LETTERS, Language
+from ldmtorch.speech._text.ipa.language import LETTERS, Language, normal_code
 
 # By how many nats another language must be likelier: in all, and for each byte. In 1,200 German and English
 # sentences no wrong language gained more than 16, and the right one gained a median 1.6 a byte on the other.
@@ -33,12 +33,14 @@ def common_words(texts: Iterable[str]) -> tuple[str, ...]:
 
 def iso_code(code: str | None) -> str | None:
     """The short code that other tools have for one of ours. No code means English, and `letters` has none."""
-    stem = (code or "en").split("-")[0]
-    return None if code == LETTERS else _MACROLANGUAGES.get(stem, stem)
+    stem = "en" if code is None else normal_code(code).split("-")[0]
+    return None if stem == LETTERS else _MACROLANGUAGES.get(stem, stem)
 
 
 def _other_language(text: str, code: str | None) -> str | None:
-    if code == LETTERS or "latn" in (code or ""):  # The identifier does not know romanised forms.
+    if (
+        iso_code(code) is None or "latn" in (code or "").lower()
+    ):  # The identifier does not know romanised forms.
         return None
     try:
         import py3langid
