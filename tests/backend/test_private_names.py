@@ -47,6 +47,14 @@ def test_tracers_are_noticed_so_that_no_shortcut_hides_a_call_from_them():
     assert seen_inside(lambda f: lambda x: torch.jit.trace(f, x), lambda _: torch_private.is_traced())
 
 
+@pytest.mark.parametrize("kind", ["forward_pre", "forward", "full_backward_pre", "full_backward"])
+def test_hooks_are_noticed_so_that_a_pruned_parameter_still_trains(kind):
+    module = torch.nn.Identity()
+    assert not torch_private.has_hooks(module)
+    getattr(module, f"register_{kind}_hook")(print)
+    assert torch_private.has_hooks(module)
+
+
 def test_batched_gradients_are_noticed_so_that_they_reach_no_kernel():
     x, seen = torch.ones(2, requires_grad=True), []
     y = 2 * x

@@ -9,14 +9,17 @@ from torch.nn import functional
 
 from ldmtorch._backend.checks import working_dtype
 from ldmtorch._backend.torch_private import has_hooks
-from ldmtorch.nn._layer.links import Contractions, Link
+from ldmtorch.nn._layer.links import Contractions, Link, Squashing
 
 Source = Literal["features", "states", "tied"]
+
+_STEEPEST = 10.0  # from larger numbers, a contraction takes an optimiser thousands of steps to leave
 
 
 class Encoded(NamedTuple):
     """A value as a head stores it."""
 
+    link: Link
     raw: Tensor
     correction: Tensor | None = None
 
@@ -34,7 +37,9 @@ class Head(nn.Module):
     """`link(weight @ features + bias)`, `link(weight[state])` or, when tied, `link(bias)`.
 
     A tied matrix filter has a `correction` too, added to the link's output. It is 0 unless `assign` or
-    `m_step` has chosen a filter that the link cannot give.
+    `m_step` has chosen a filter that the link cannot give, or could hardly move on from.
+
+    `state_dict` has the key `folded` if, and only if, the link is in that form.
 
     Args:
         name: the parameter's name in its layer.
@@ -86,7 +91,14 @@ class Head(nn.Module):
         if self.tied and isinstance(self.link, Contractions) and not self._is_corrected:
             self.register_buffer("correction", torch.zeros_like(self.bias))
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.link.folded:
+            destination[f"{prefix}folded"] = torch.ones((), device="cpu")
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if isinstance(self.link, Squashing) and any(key.startswith(prefix) for key in state_dict):
+            self.link = self.link.in_form(state_dict.pop(f"{prefix}folded", None) is not None)
         if self._is_corrected and f"{prefix}bias" in state_dict:
             state_dict.setdefault(f"{prefix}correction", torch.zeros_like(state_dict[f"{prefix}bias"]))
         super()._load_from_state_dict(state_dict, prefix, *rest)
@@ -112,9 +124,10 @@ class Head(nn.Module):
     def reset_parameters(self) -> None:
         self.require_own("reset_parameters")
         with torch.device("cpu"):
-            raw = self.link.inverse(self._start.double())
+            link = self.link.for_value(self._start.double())
+            raw = link.inverse(self._start.double())
             raw = raw + self.spread * torch.randn(self.shape) if self.spread else raw
-        self.set(Encoded(raw))
+        self.set(Encoded(link, raw))
         if self.source == "features":
             bound = self.gain / math.sqrt(self.weight.shape[1])
             self.weight.uniform_(-bound, bound)
@@ -173,7 +186,7 @@ class Head(nn.Module):
             shape = list(self.stored.shape)
             raise ValueError(f"{self.name} must broadcast to {shape}, got {list(value.shape)}") from None
         numbers = self._encode(value)
-        found = self.link(numbers.raw) if numbers.correction is None else numbers.correction
+        found = numbers.link(numbers.raw) if numbers.correction is None else numbers.correction
         slack = 1e-5 * (value.abs() + value.abs().mean()) + 1e-9 * (value == 0)
         if not (((found - value).abs() <= slack) & found.to(self.stored.dtype).isfinite()).all():
             raise ValueError(self._refusal(value, "got"))
@@ -181,6 +194,7 @@ class Head(nn.Module):
 
     def set(self, numbers: Encoded) -> None:
         """Hold `numbers`, whatever the features are."""
+        self.link = numbers.link
         self.stored.copy_(numbers.raw.to(self.stored.dtype))
         if self.source == "features":
             self.weight.zero_()
@@ -206,10 +220,11 @@ class Head(nn.Module):
         self.stored.copy_(torch.where(seen, raw, self.stored))
 
     def _encode(self, value: Tensor) -> Encoded:
-        raw = self.link.inverse(value)
-        if self._is_corrected and not raw.isfinite().all():
-            return Encoded(torch.zeros_like(value), value)
-        return Encoded(raw)
+        link = self.link.for_value(value)
+        raw = link.inverse(value)
+        if self._is_corrected and not (raw.abs() <= _STEEPEST).all():
+            return Encoded(link, torch.zeros_like(value), value)
+        return Encoded(link, raw)
 
     def _refusal(self, value: Tensor, verb: str) -> str:
         domain = "finite" if self._is_corrected else self.link.domain

@@ -1,6 +1,8 @@
 """Maps from unconstrained numbers to valid parameters, and back."""
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,10 +15,14 @@ from ldmtorch.nn._filters import levinson, stable_filter
 MAX_RADIUS = 0.9995  # a double pole here is still stable once its coefficients are rounded to float32
 FREE_LOG_VARIANCE = 80.0  # the limit for variances that follow no network: float32 reaches e^88
 _SATURATED = 20.0  # from here on, tanh is 1 in float64
+_FLAT = 6.0  # from here on, tanh is too flat for an optimiser to leave
+_BULGE = 0.495  # of `_fold`, whose slope at its ends is then a 150th of that at its middle
 
 
 class Link:
     """The identity. A subclass maps any real input, however large, to a valid value."""
+
+    folded = False  # see `Squashing`
 
     @property
     def domain(self) -> str:
@@ -30,6 +36,10 @@ class Link:
         """The input that gives `value`; not finite if there is none."""
         return value
 
+    def for_value(self, value: Tensor) -> Self:
+        """The form of this link in which training can move on from `value`."""
+        return self
+
     def allows(self, filters: Tensor) -> Tensor:
         """For a link that gives filters, which of `[N, ...]` are stable enough for it."""
         return torch.ones(len(filters), dtype=torch.bool, device=filters.device)
@@ -38,6 +48,40 @@ class Link:
 def _atanh(value: Tensor) -> Tensor:
     # EM may stop on the boundary itself, which tanh only approaches.
     return torch.where(value.abs() <= 1 + 1e-6, value.clamp(-1 + 1e-12, 1 - 1e-12), value).atanh()
+
+
+def _fold(raw: Tensor) -> Tensor:
+    """A cubic that is shaped like tanh, but reaches -1 and 1, at -2 and 2, and turns back there."""
+    half = (raw / 2).clamp(-2, 2)
+    half = torch.where(half > 1, 2 - half, torch.where(half < -1, -2 - half, half))
+    return half + _BULGE * half * (1 - half) * (1 + half)
+
+
+def _unfold(value: Tensor) -> Tensor:
+    """The input of `_fold`, between -2 and 2; NaN if there is none."""
+    crest = math.sqrt((1 + _BULGE) / (3 * _BULGE))
+    half = 2 * crest * ((value / (2 * _BULGE * crest**3)).asin() / 3).sin()
+    at_end = torch.where(value.abs() <= 1 + 1e-6, value.sign(), torch.nan)
+    return 2 * torch.where(value.abs() < 1, half, at_end)
+
+
+class Squashing(Link):
+    """A link through `tanh(raw / scale)`, which has no gradient at the ends of its range.
+
+    To hold a value there, or beyond, it is `folded`: it goes through `_fold` instead. The same numbers then
+    stand for other values, so a head stores the form along with them.
+    """
+
+    scale = 1.0
+
+    def in_form(self, folded: bool) -> Self:
+        other = copy.copy(self)
+        other.folded = folded
+        return other
+
+    def for_value(self, value: Tensor) -> Self:
+        raw = self.in_form(False).inverse(value)
+        return self.in_form(not (raw.abs() <= _FLAT * self.scale).all())
 
 
 class Positive(Link):
@@ -55,10 +99,11 @@ class Positive(Link):
 
     def inverse(self, value: Tensor) -> Tensor:
         raw = value.log()
-        return torch.where(raw.abs() <= self.limit + 1e-6, raw, torch.nan)
+        inside = self.limit * (1 - 1e-7)  # on the limit itself there is no gradient
+        return torch.where(raw.abs() <= self.limit + 1e-6, raw.clamp(-inside, inside), torch.nan)
 
 
-class Bounded(Link):
+class Bounded(Squashing):
     """Nearly the identity about 0, and never beyond `limit` in size."""
 
     def __init__(self, limit: float) -> None:
@@ -68,23 +113,29 @@ class Bounded(Link):
     def domain(self) -> str:
         return f"between {-self.limit:g} and {self.limit:g}"
 
+    @property
+    def scale(self) -> float:  # type: ignore[override]
+        return self.limit
+
     def __call__(self, raw: Tensor) -> Tensor:
-        return self.limit * (raw / self.limit).tanh()
+        return self.limit * (_fold if self.folded else torch.tanh)(raw / self.limit)
 
     def inverse(self, value: Tensor) -> Tensor:
-        return self.limit * _atanh(value / self.limit)
+        return self.limit * (_unfold if self.folded else _atanh)(value / self.limit)
 
 
-class Pole(Link):
+class Pole(Squashing):
     """A real pole between 0 and `MAX_RADIUS`."""
 
     domain = f"between 0 and {MAX_RADIUS}"
+    scale = 2.0
 
     def __call__(self, raw: Tensor) -> Tensor:
-        return MAX_RADIUS * raw.sigmoid()
+        return MAX_RADIUS * (0.5 + 0.5 * _fold(raw) if self.folded else raw.sigmoid())
 
     def inverse(self, value: Tensor) -> Tensor:
-        return 2 * _atanh(2 * value / MAX_RADIUS - 1)
+        share = 2 * value / MAX_RADIUS - 1
+        return _unfold(share) if self.folded else 2 * _atanh(share)
 
 
 def reflection_coefficients(coefficients: Tensor) -> Tensor:
@@ -100,32 +151,47 @@ def reflection_coefficients(coefficients: Tensor) -> Tensor:
     return reflections
 
 
-class Reflections(Link):
-    """Any stable filter `[..., K]`, from its reflection coefficients by Levinson's recursion."""
+class Reflections(Squashing):
+    """A stable filter `[..., K]`, from its reflection coefficients by Levinson's recursion.
 
-    domain = f"a stable filter, with reflection coefficients up to {MAX_RADIUS} in size"
+    They stay under `MAX_RADIUS` in size. That leaves out slow cycles, which only the folded form can give.
+    """
+
+    domain = "a stable filter"
 
     def __call__(self, raw: Tensor) -> Tensor:
-        return stable_filter(raw, MAX_RADIUS)
+        return levinson(_fold(raw)) if self.folded else stable_filter(raw, MAX_RADIUS)
 
     def inverse(self, value: Tensor) -> Tensor:
-        return _atanh(reflection_coefficients(value) / MAX_RADIUS)
+        reflections = reflection_coefficients(value)
+        if self.folded:
+            return torch.where(reflections.abs() < 1, _unfold(reflections), torch.nan)
+        return _atanh(reflections / MAX_RADIUS)
 
     def allows(self, filters: Tensor) -> Tensor:
-        return (reflection_coefficients(filters).abs() < MAX_RADIUS).all(-1)
+        if self.folded:  # Dividing tap k by c^k divides every pole by c.
+            filters = filters / MAX_RADIUS ** torch.arange(1, filters.shape[-1] + 1).to(filters)
+        return (reflection_coefficients(filters).abs() < (1 if self.folded else MAX_RADIUS)).all(-1)
 
 
 class UnitRoots(Reflections):
-    """The same filters and, where tanh has saturated, also those with poles as far out as the unit circle."""
+    """The same filters, and those with poles on the unit circle.
+
+    Unfolded, it has them where tanh has saturated. Stored layers hold them there, and EM may leave them.
+    """
 
     domain = "a filter with no pole outside the unit circle"
 
     def __call__(self, raw: Tensor) -> Tensor:
+        if self.folded:
+            return super().__call__(raw)
         beyond = (raw - raw.clamp(-_SATURATED, _SATURATED)).clamp(-1, 1)
         return levinson(MAX_RADIUS * raw.tanh() + (1 - MAX_RADIUS) * beyond)
 
     def inverse(self, value: Tensor) -> Tensor:
         reflections = reflection_coefficients(value)
+        if self.folded:
+            return _unfold(reflections)
         size = torch.where(reflections.abs() <= 1 + 1e-6, reflections.abs().clamp(max=1), torch.nan)
         beyond = (_SATURATED + (size - MAX_RADIUS) / (1 - MAX_RADIUS)).copysign(reflections)
         return torch.where(size <= MAX_RADIUS, _atanh(reflections / MAX_RADIUS), beyond)

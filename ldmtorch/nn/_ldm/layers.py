@@ -90,13 +90,8 @@ class CriticallyDampedLDM(LatentLayer):
         return Recursion("critically_damped", values["phi"], values["target"], values["state_variance"])
 
     def _linked(self, raw: Tensor, heads: list[Head]) -> dict[str, Tensor]:
-        if (
-            self.has_loading
-            or self.has_initial
-            or self.ramp
-            or len(heads) < 4
-            or not links_kernel.applies(raw)
-        ):
+        is_usual = len(heads) == 4 and not (self.has_loading or self.has_initial or self.ramp)
+        if not is_usual or heads[0].link.folded or not links_kernel.applies(raw):
             return super()._linked(raw, heads)
         values = links_kernel.damped_links(raw, cast(Positive, heads[-1].link).limit)
         return {head.name: value for head, value in zip(heads, values, strict=True)}
