@@ -77,3 +77,29 @@ def test_a_layer_at_the_end_of_its_range_has_its_value_on_every_route():
         expected = layer(context).phi
     assert_close(layer(context).phi, expected)
     assert_close(expected, torch.tensor([0.0, 0.4]).expand(1, 5, 2))
+
+
+@pytest.mark.parametrize("search", [ops.forward_backward, ops.viterbi])
+@pytest.mark.parametrize("shape", [(2, 3), (2, 7, 3)])
+def test_logits_of_staying_give_what_their_probabilities_give(search, shape):
+    emissions, logits = torch.randn(2, 7, 3).double(), torch.randn(shape).double()
+    logits[1, ..., 2] = torch.nan
+    sizes = torch.tensor([7, 5]), torch.tensor([3, 2])
+    found = search(emissions, None, *sizes, stay_logits=logits.requires_grad_())
+    expected = search(emissions, logits.nan_to_num().sigmoid(), *sizes)
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(each.log_likelihood.sum(), logits) for each in (found, expected)))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "logit"), [(torch.bfloat16, 6.5), (torch.float16, 9.0), (torch.float32, 20.0)]
+)
+def test_a_stay_that_rounds_to_one_is_named_and_its_logit_is_exact(dtype, logit):
+    logits, emissions = torch.full((1, 2), logit, dtype=dtype, requires_grad=True), torch.zeros(1, 10, 2)
+    with pytest.warns(RuntimeWarning, match="stay is exactly 1.*stay_logits"):
+        ops.forward_backward(emissions, logits.sigmoid())
+    leave = 1 / (1 + math.exp(logit))
+    expected = math.log(9 * leave**2 * (1 - leave) ** 8)
+    found = ops.forward_backward(emissions, None, stay_logits=logits).log_likelihood
+    assert found.item() == pytest.approx(expected, rel=1e-6)
+    assert torch.autograd.grad(found, logits)[0].max() < -0.9

@@ -1,11 +1,13 @@
 """Inference over the state sequence of a left-to-right HMM or semi-Markov model."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ldmtorch._backend.checks import check_lengths, check_tensor, frame_mask, working_dtype
+from ldmtorch._backend.checks import check_lengths, check_tensor, frame_mask, has_values, working_dtype
 from ldmtorch.ops._hidden.hmm_kernel import ENTER, STAY
 from ldmtorch.ops._hidden.paths import Passes, hmm_passes, log_probability, require, semi_markov_passes
 
@@ -83,7 +85,8 @@ def _count_states(emissions: Tensor, band: Tensor | None, num_states: Tensor | N
 
 def _hmm(
     emissions: Tensor,
-    stay: Tensor,
+    stay: Tensor | None,
+    stay_logits: Tensor | None,
     lengths: Tensor | None,
     num_states: Tensor | None,
     band: Tensor | None,
@@ -94,7 +97,11 @@ def _hmm(
 ) -> Passes:
     check_tensor("emissions", emissions, "B T W")
     B, T, W = emissions.shape
-    check_tensor("stay", stay, "B S", "B T W", B=B, T=T, W=W)
+    if stay is not None and stay_logits is not None:
+        raise ValueError("stay must be None when stay_logits is given, got both")
+    name, stay = ("stay", stay) if stay_logits is None else ("stay_logits", stay_logits)
+    check_tensor(name, stay, "B S", "B T W", B=B, T=T, W=W)
+    assert stay is not None
     if beam is not None and not beam > 0:
         raise ValueError(f"beam must be positive, got {beam}")
     by_frame = stay.ndim == 3
@@ -106,8 +113,14 @@ def _hmm(
     if by_frame:
         states = band[..., None] + torch.arange(W, device=band.device)
         read = frame_mask(lengths, T)[..., None] & (states < num_states[:, None, None])
-    stay = torch.where(read, stay.to(dtype), 0)
-    require((stay >= 0) & (stay <= 1), "stay must hold probabilities, between 0 and 1")
+    is_narrow = stay.dtype.itemsize < 4
+    stay = torch.where(read, stay.to(dtype), 0.5)
+    if stay_logits is None:
+        require((stay >= 0) & (stay <= 1), "stay must hold probabilities, between 0 and 1")
+        leaving = log_probability(torch.stack([stay, 1 - stay], -1))
+    else:
+        require(~stay.isnan(), "stay_logits must not be NaN")
+        leaving = functional.logsigmoid(torch.stack([stay, -stay], -1))
 
     optional = (
         lengths.new_zeros(B, S) if optional is None else _integers("optional", optional, (B, S), stay.device)
@@ -119,12 +132,29 @@ def _hmm(
     skip = torch.where(optional > 0, skip, 0)
     require((skip >= 0) & (skip <= 1), "skip must hold probabilities, between 0 and 1")
 
-    leaving, entering = (log_probability(torch.stack([p, 1 - p], -1)) for p in (stay, skip))
+    entering = log_probability(torch.stack([skip, 1 - skip], -1))
     moves = leaving if by_frame else leaving.new_zeros(B, 0, W, 2)
     transitions = torch.cat([torch.zeros_like(entering) if by_frame else leaving, entering.flip(-1)], -1)
     layout = optional, band, lengths, num_states
     beam = torch.inf if beam is None else float(beam)
-    return hmm_passes(emissions.to(dtype), transitions, moves, *layout, best, beam)
+    passes = hmm_passes(emissions.to(dtype), transitions, moves, *layout, best, beam)
+    if stay_logits is None and has_values(stay) and (stay.is_cpu or is_narrow):
+        _check_saturation(stay, passes[0])
+    return passes
+
+
+def _check_saturation(stay: Tensor, total: Tensor) -> None:
+    """Warn of a `stay` of 1 that is learnt or leaves no path, and of a 0 that is learnt and leaves none."""
+    is_one, is_zero = ((stay == end).flatten(1).any(1) for end in (1, 0))
+    is_lost = total == -torch.inf
+    if (is_one | (is_zero & is_lost) if stay.requires_grad else is_one & is_lost).any():
+        warnings.warn(
+            "stay is exactly 1 or 0, which forbids a move: the gradient is zero there, and the log "
+            "likelihood may be -inf. A sigmoid rounds to 1 from about 6 in bfloat16, and 17 in float32. "
+            "Pass stay_logits in its place.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _semi_markov(
@@ -146,7 +176,7 @@ def _semi_markov(
 
 def forward_backward(
     emissions: Tensor,
-    stay: Tensor,
+    stay: Tensor | None,
     lengths: Tensor | None = None,
     num_states: Tensor | None = None,
     *,
@@ -154,6 +184,7 @@ def forward_backward(
     optional: Tensor | None = None,
     skip: float | Tensor = 0.5,
     beam: float | None = None,
+    stay_logits: Tensor | None = None,
 ) -> StatePosterior:
     """The marginal likelihood and the state posteriors of a left-to-right HMM.
 
@@ -172,18 +203,21 @@ def forward_backward(
         skip: the probability of skipping such a stretch, one number or [B, S] (read at its first state).
         beam: drop states that are this many nats below the best of their frame. A sequence that loses every
             path this way is done again without the beam.
+        stay_logits: in place of `stay`, its logits. A network should give these: its sigmoid may round to 1.
 
     >>> emissions = torch.tensor([[[0.9, 0.1], [0.5, 0.5], [0.1, 0.9]]]).log()
     >>> forward_backward(emissions, stay=torch.full((1, 2), 0.5)).frames
     tensor([[1.5000, 1.5000]])
     """
-    total, occupancy, counts = _hmm(emissions, stay, lengths, num_states, band, optional, skip, beam, False)
+    total, occupancy, counts = _hmm(
+        emissions, stay, stay_logits, lengths, num_states, band, optional, skip, beam, False
+    )
     return StatePosterior(total, occupancy, counts[..., STAY] + counts[..., ENTER], counts[..., ENTER])
 
 
 def viterbi(
     emissions: Tensor,
-    stay: Tensor,
+    stay: Tensor | None,
     lengths: Tensor | None = None,
     num_states: Tensor | None = None,
     *,
@@ -191,6 +225,7 @@ def viterbi(
     optional: Tensor | None = None,
     skip: float | Tensor = 0.5,
     beam: float | None = None,
+    stay_logits: Tensor | None = None,
 ) -> Alignment:
     """The most likely path through a left-to-right HMM; the arguments are those of `forward_backward`.
 
@@ -198,7 +233,9 @@ def viterbi(
     >>> viterbi(emissions, stay=torch.full((1, 2), 0.5)).durations
     tensor([[2, 1]])
     """
-    total, _, counts = _hmm(emissions, stay, lengths, num_states, band, optional, skip, beam, True)
+    total, _, counts = _hmm(
+        emissions, stay, stay_logits, lengths, num_states, band, optional, skip, beam, True
+    )
     return Alignment(total, (counts[..., STAY] + counts[..., ENTER]).long())
 
 
