@@ -55,25 +55,64 @@ def deviation(variance: Tensor) -> Tensor:
     return torch.where(positive, torch.where(positive, variance, 1.0).sqrt(), 0.0)
 
 
-def check_covariance(name: str, covariance: Tensor, lengths: Tensor | None) -> None:
+def check_covariance(
+    name: str, covariance: Tensor, lengths: Tensor | None, prior: Tensor | None = None
+) -> Tensor:
     """Require finite matrices to be symmetric and positive semi-definite, to within rounding.
 
-    Given `lengths`, they are `[B, T, D, D]` and the padding is exempt.
+    One that is a difference, such as `P - F P F'`, holds the rounding of larger numbers than its own. It is
+    returned as the nearest valid matrix, with the gradient passed straight through.
+
+    Args:
+        covariance: `[..., D, D]`. With four axes, the second is time.
+        lengths: if given, the padding is exempt.
+        prior: `[B or 1, D]`, variances that the matrices may have been worked out from.
     """
     if not has_values(covariance) or covariance.numel() == 0:
-        return
+        return covariance
     rounding = 20 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
     matrices = fill_padding(covariance.detach(), lengths)
     distinct = tuple(slice(1 if stride == 0 else None) for stride in matrices.stride()[:-2])
     matrices = matrices[distinct].to(widest_dtype(matrices))
-    scale = matrices.diagonal(0, -2, -1).abs().sqrt()
-    scale = torch.where(scale > 0, scale, math.sqrt(torch.finfo(scale.dtype).tiny))
-    correlations = matrices / scale[..., :, None] / scale[..., None, :]
-    unit = torch.eye(scale.shape[-1], dtype=scale.dtype, device=scale.device)
+    own = matrices.diagonal(0, -2, -1).abs()
+    is_off = _is_lopsided(matrices, math.sqrt(rounding) * own) | _is_indefinite(matrices, rounding * own)
+    if not is_off.any():
+        return covariance
+
+    # A channel may hold rounding from its other frames, from other channels, or from the prior. The caps keep
+    # a vague prior, or a channel in other units, from excusing a matrix that is plainly wrong.
+    most = own.amax(1, keepdim=True) if own.ndim == 3 else own
+    largest = most.amax(-1, keepdim=True)
+    slack = (rounding * most).maximum((rounding * largest).minimum(1e-2 * most))
+    if prior is not None:
+        prior = prior.detach().to(own)
+        prior = prior[:, None] if own.ndim == 3 and len(own) == len(prior) else prior.amax(0)
+        slack = slack.maximum((rounding * prior).minimum(1e-3 * largest))
     for quality, is_lacking in {
-        "symmetric": (correlations - correlations.mT).abs().amax((-1, -2)) > math.sqrt(rounding),
-        "positive semi-definite": torch.linalg.cholesky_ex(correlations + rounding * unit).info > 0,
+        "symmetric": _is_lopsided(matrices, slack + math.sqrt(rounding) * own),
+        "positive semi-definite": _is_indefinite(matrices, slack),
     }.items():
         if is_lacking.any():
             place = f" at index {is_lacking.nonzero()[0].tolist()}" if is_lacking.ndim else ""
-            raise ValueError(f"{name} must be {quality}, got a matrix{place} that is not")
+            hint = ". If rounding is the cause, work it out in float64" * (covariance.dtype != torch.float64)
+            raise ValueError(f"{name} must be {quality}, got a matrix{place} that is not{hint}")
+    unit = _units(slack)
+    sizes, axes = torch.linalg.eigh(symmetric(matrices) / unit)
+    nearest = (axes * sizes.clamp(min=0)[..., None, :] @ axes.mT * unit).to(covariance.dtype)
+    return torch.where(is_off[..., None, None], nearest + (covariance - covariance.detach()), covariance)
+
+
+def _units(variances: Tensor) -> Tensor:
+    """`[..., D, D]`: the products of the roots of `variances` `[..., D]`, none of them zero."""
+    scale = variances.clamp(min=math.sqrt(torch.finfo(variances.dtype).tiny)).sqrt()
+    return scale[..., :, None] * scale[..., None, :]
+
+
+def _is_lopsided(matrices: Tensor, slack: Tensor) -> Tensor:
+    return ((matrices - matrices.mT).abs() > _units(slack)).flatten(-2).any(-1)
+
+
+def _is_indefinite(matrices: Tensor, slack: Tensor) -> Tensor:
+    """Whether each is so even with `slack` `[..., D]` added to its diagonal."""
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.linalg.cholesky_ex(symmetric(matrices) / _units(slack) + identity).info > 0

@@ -250,7 +250,8 @@ class _FullAutoregressive(Autoregressive):
         self.covariance = covariance
         if self._validate_args and has_values(covariance):
             cleaned = fill_padding(covariance.detach(), self.lengths)
-            lopsided = (cleaned - cleaned.mT).abs().amax((2, 3)) > 1e-4 * cleaned.abs().amax((2, 3))
+            rounding = max(1e-4, 4 * torch.finfo(cleaned.dtype).eps)
+            lopsided = (cleaned - cleaned.mT).abs().amax((2, 3)) > rounding * cleaned.abs().amax((2, 3))
             with torch.no_grad():
                 failed = lopsided | (torch.linalg.cholesky_ex(self._clean_covariance()).info > 0)
             if failed.any():

@@ -204,13 +204,14 @@ class LinearDynamical(SequenceDistribution):
         super().__init__(model.bias, model.shape[2], model.lengths, validate_args)
         self._result_dtype = model.dtype
         if self._validate_args:
-            self._validate(model)
+            model = self._validated(model)
         if state is not None:
             self._check_state(state, _structure(model))
             model = _resumed(model, state)
         self._model = model
 
-    def _validate(self, model: ops.StateSpace) -> None:
+    def _validated(self, model: ops.StateSpace) -> ops.StateSpace:
+        """The model, with any covariance that rounding has made invalid put right."""
         is_damped = model.transition == "critically_damped"
         self._check_values("phi" if is_damped else "coefficients", model.coefficients, "finite")
         self._check_values("target" if is_damped else "bias", model.bias, "finite")
@@ -225,10 +226,17 @@ class LinearDynamical(SequenceDistribution):
             if spread.shape[1] > model.order:
                 self._check_values("initial_variance", spread, "finite", framed=False)
                 check_covariance("initial_variance", spread[:, [0, 2, 2, 1]].mT.unflatten(2, (2, 2)), None)
-        for name in ("state_covariance", "noise_covariance", "initial_covariance"):
-            if (value := getattr(model, name)) is not None:
-                self._check_values(name, value, "finite", framed=value.ndim == 4)
-                check_covariance(name, value, self.lengths if value.ndim == 4 else None)
+        prior = None if spread is None else spread[:, 0]
+        for name in ("initial_covariance", "state_covariance", "noise_covariance"):
+            if (value := getattr(model, name)) is None:
+                continue
+            self._check_values(name, value, "finite", framed=value.ndim == 4)
+            lengths = self.lengths if value.ndim == 4 else None
+            valid = check_covariance(name, value, lengths, prior if name == "state_covariance" else None)
+            model = model if valid is value else replace(model, **{name: valid})  # type: ignore[arg-type]
+            if name == "initial_covariance":
+                prior = torch.atleast_2d(value.diagonal(0, -2, -1))[:, : model.bias.shape[2]]
+        return model
 
     @property
     def transition(self) -> str:

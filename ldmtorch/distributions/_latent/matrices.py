@@ -42,6 +42,8 @@ def state_space(
         like.new_zeros(1, 1, sizes["n"]),
         torch.eye(sizes["n"], dtype=like.dtype, device=like.device),
     )
+    prior = parts["initial_covariance"][:, 0].diagonal(0, 1, 2) if "initial_covariance" in parts else None
+    prior = prior if prior is not None and prior.shape[1] == sizes["n"] else None
     parts = {"bias": zeros, "initial_mean": zeros, "initial_covariance": unit[None, None]} | parts
     frames = max(part.shape[1] for part in parts.values()) if num_frames is None else num_frames
     if num_frames is None and frames == 1:
@@ -66,7 +68,7 @@ def state_space(
             ends = ends.amax(0, keepdim=True) if ends is not None and len(part) == 1 else ends
             check_values(name, part, "finite", ends)
             if name.endswith("covariance"):
-                check_covariance(name, part, ends)
+                parts[name] = check_covariance(name, part, ends, prior if name in _DYNAMICS else None)
 
     def framed(part: Tensor) -> Tensor:
         return part.expand(batch, frames, *part.shape[2:])
