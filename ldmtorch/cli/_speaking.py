@@ -15,6 +15,7 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
         "--text", metavar="TEXT", action="append", help="plain text or SSML, or a file of prompts; may repeat"
     )
     parser.add_argument("--out", metavar="DIR", required=True, help="folder for the audio")
+    parser.add_argument("--speaker", metavar="NAME", help="which speaker or style, if the voice has several")
     parser.add_argument(
         "--enhance", action="store_true", help="the best-sounding speech: natural variance, sharper formants"
     )
@@ -45,7 +46,9 @@ def _synthesize_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rho", metavar="X", type=float, help="1 restarts an LDM at each segment, 0 runs on")
     parser.add_argument("--predict-durations", action="store_true", help="ignore the times in the labels")
     parser.add_argument(
-        "--write-features", action="store_true", help="also write Merlin's .mgc, .lf0 and .bap"
+        "--write-features",
+        action="store_true",
+        help="also write Merlin's .mgc, .lf0 and .bap, and NAME.STREAM.npy",
     )
     parser.add_argument(
         "--classes",

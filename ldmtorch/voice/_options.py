@@ -42,6 +42,7 @@ class Options:
     pitch_shift: float = 0.0
     volume: float = 1.0
     pause: float | None = None
+    speaker: str | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most, unit) in _RANGES.items():
@@ -65,6 +66,11 @@ class Options:
     def names(cls) -> set[str]:
         """What the constructor takes."""
         return {field.name for field in fields(cls)}
+
+    def given(self, *names: str) -> list[str]:
+        """Those of the named options that are not at their defaults."""
+        defaults = {field.name: field.default for field in fields(self)}
+        return [name for name in names if not np.array_equal(getattr(self, name), defaults[name])]
 
     @cached_property
     def points(self) -> np.ndarray | None:

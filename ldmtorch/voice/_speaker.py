@@ -8,10 +8,11 @@ import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,27 +20,45 @@ from numpy.typing import ArrayLike, NDArray
 from ldmtorch import speech
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.speech import Enhancement, Features, FrontEnd, Labels, Language, QuestionSet, VocoderSettings
+from ldmtorch.speech import (
+    Enhancement,
+    Features,
+    FrontEnd,
+    Labels,
+    Language,
+    QuestionSet,
+    Stream,
+    VocoderSettings,
+)
 from ldmtorch.voice._options import Method, Options
 from ldmtorch.voice._plan import MAX_SECONDS, Plan, check_length, timings
 
 # More than anyone says: read English has about 13. Text is measured by this before any of it is labelled.
 _MOST_LETTERS_A_SECOND = 20
+_NEED_AUDIO = ("postfilter", "enhance", "pitch", "vary_intonation", "retake", "pitch_shift", "volume")
 _REST_C0 = -15.0  # far under the last bit of 16-bit audio
 
 Run = tuple[np.ndarray, bool]
-"""Frames `[T, D + 1]` in the vocoder's units and with voicing last, and whether they are a rest."""
+"""Frames `[T, D + 1]` in their own units (WORLD's, the user's, voicing), and whether they are a rest."""
 
 
 class Speaker(ABC):
-    """What a voice and an exported voice share."""
+    """What a voice and an exported voice share.
+
+    Attributes:
+        speakers: the names of its speakers or styles, if it was trained with any.
+        speaker: the one that it speaks as, if that is settled. See `for_speaker`.
+    """
 
     settings: VocoderSettings
     questions: QuestionSet
     phones: frozenset[str]
     num_states: int
-    enhancement: Enhancement
     language: Language | None = None
+    speakers: tuple[str, ...]
+    speaker: str | None
+    _own_streams: Mapping[str, Stream]
+    _has_audio: bool
 
     @abstractmethod
     def _expected_durations(self, phones: tuple[str, ...], answers: np.ndarray) -> np.ndarray:
@@ -53,8 +72,54 @@ class Speaker(ABC):
         """The mean frames of a plan, as early as the model can give them."""
         return self._frames([plan], Options())
 
-    def _check(self, options: Options) -> None:  # noqa: B027 (only some voices have options to refuse)
+    @abstractmethod
+    def _become(self, speaker: str) -> None:
+        """Make this copy of a voice speak as one of its speakers."""
+
+    def _measure_enhancement(self) -> Enhancement:
+        raise InputError("this voice was stored without its enhancement")
+
+    def _check(self, options: Options) -> None:
         """Refuse the options that this voice cannot follow."""
+        if options.method == "gv" or options.given(*_NEED_AUDIO):
+            self._check_audio()
+
+    def _check_audio(self) -> None:
+        if not self._has_audio:
+            raise InputError(
+                f"this voice was trained with no audio, on the streams {', '.join(self._own_streams)}, "
+                "so it cannot speak; `synthesize --write-features` and `generate_streams` give those"
+            )
+
+    def for_speaker(self, speaker: str | None) -> Self:
+        """A voice that shares this one's weights and speaks as `speaker`. None will do if that is settled."""
+        if speaker in (None, self.speaker) and (self.speaker is not None or not self.speakers):
+            return self
+        if not self.speakers:
+            raise InputError(f"this voice has no speaker {speaker!r}: it was trained without --speakers")
+        if speaker not in self.speakers:
+            cause = "has several speakers" if speaker is None else f"has no speaker {speaker!r}"
+            raise InputError(
+                f"this voice {cause}; give --speaker (or speaker=) one of {', '.join(self.speakers)}"
+            )
+        view = copy(self)
+        view._front_end, view._enhancements = self._front_end, self._enhancements
+        vars(view).pop("enhancement", None)
+        view._become(str(speaker))
+        return view
+
+    @cached_property
+    def _enhancements(self) -> dict[str | None, Enhancement]:
+        """By speaker, and shared by all the voices that `for_speaker` makes."""
+        return {}
+
+    @cached_property
+    def enhancement(self) -> Enhancement:
+        """What `enhance=True` applies. A voice that was stored without it measures it on first use."""
+        self.for_speaker(None)._check_audio()
+        if self.speaker not in self._enhancements:
+            self._enhancements[self.speaker] = self._measure_enhancement()
+        return self._enhancements[self.speaker]
 
     @property
     def sample_rate(self) -> int:
@@ -67,7 +132,14 @@ class Speaker(ABC):
 
     def _header(self) -> dict[str, Any]:
         """What both kinds of file store alike. The version is the lowest that holds it all."""
-        newer = {"language": self.language and self.language.to_dict()}
+        newer = {
+            "language": self.language and self.language.to_dict(),
+            "speakers": {
+                name: {"vocoder": self.for_speaker(name).settings.to_dict()} for name in self.speakers
+            },
+            "streams": {name: stream.to_dict() for name, stream in self._own_streams.items()},
+            "streams_only": not self._has_audio,
+        }
         newer = {key: value for key, value in newer.items() if value}
         return {
             "format_version": 2 if newer else 1,
@@ -77,17 +149,23 @@ class Speaker(ABC):
             **newer,
         }
 
+    def _add_enhancements(self, header: dict[str, Any]) -> None:
+        """Add to a `_header` the enhancement of the voice, or that of each speaker."""
+        for name, entry in header.get("speakers", {None: header}).items() if self._has_audio else ():
+            entry["enhancement"] = self.for_speaker(name).enhancement.to_dict()
+
     def _adopt(self, header: Mapping[str, Any]) -> None:
-        """The inverse of `_header`, with the enhancement if there is one."""
+        """The inverse of `_header`, with any enhancements."""
         self.settings = VocoderSettings.from_dict(header["vocoder"])
         self.questions = QuestionSet.from_text(header["questions"], stored=True)
         self.phones = frozenset(header["phones"])
         if "language" in header:
             self.language = Language.from_dict(header["language"])
-        if "enhancement" in header:
-            self.enhancement = Enhancement.from_dict(header["enhancement"])
-            if len(self.enhancement.scale) != self.settings.num_mcep:
-                raise ValueError("its enhancement has the wrong size")
+        for name, entry in header.get("speakers", {None: header}).items():
+            if "enhancement" in entry:
+                self._enhancements[name] = Enhancement.from_dict(entry["enhancement"])
+                if len(self._enhancements[name].scale) != self.settings.num_mcep:
+                    raise ValueError("its enhancement has the wrong size")
 
     def generate(
         self,
@@ -106,6 +184,7 @@ class Speaker(ABC):
         pitch_shift: float = 0.0,
         volume: float = 1.0,
         pause: float | None = None,
+        speaker: str | None = None,
     ) -> Features:
         """The vocoder features of plain `text`, SSML or labels. Labels that have times keep them.
 
@@ -129,16 +208,28 @@ class Speaker(ABC):
             volume: a factor on the samples; 0.5 is 6 dB quieter.
             pause: seconds of silence between sentences. The default is 0.4, and 0.8 between paragraphs,
                 divided by `rate`.
+            speaker: one of `speakers`; needed if there are several.
         """
         options = Options(**{name: value for name, value in locals().items() if name in Options.names()})
-        return self._joined(self._runs(list(self._plans(text, options)), options), options)
+        voice = self._speaking(options)
+        return voice._joined(voice._runs(list(voice._plans(text, options)), options), options)
+
+    def generate_streams(self, text: str | Labels, **options: Any) -> dict[str, NDArray[np.float32]]:
+        """The streams of your own that the voice was trained on, by name, with `generate`'s options.
+
+        Each has the frame rate and the layout of the files that it was prepared from.
+        """
+        checked = Options(**options)
+        voice = self.for_speaker(checked.speaker)
+        return voice._streams(voice._runs(list(voice._plans(text, checked)), checked))
 
     def speak(self, text: str | Labels, **options: Any) -> NDArray[np.float64]:
         """The waveform of plain `text`, SSML or labels, within full scale, with `generate`'s options."""
         checked = Options(**options)
-        plans = list(self._plans(text, checked))
+        voice = self._speaking(checked)
+        plans = list(voice._plans(text, checked))
         wave, start = np.empty(self.settings.num_samples(sum(plan.num_frames for plan in plans))), 0
-        for part in self._sound(self._runs(plans, checked), checked):
+        for part in voice._sound(voice._runs(plans, checked), checked):
             wave[start : start + len(part)] = part
             start += len(part)
         return wave
@@ -153,6 +244,7 @@ class Speaker(ABC):
         pitch_shift: float = 0.0,
         volume: float = 1.0,
         pause: float | None = None,
+        speaker: str | None = None,
     ) -> Iterator[NDArray[np.float64]]:
         """Yield the waveform of the mean in chunks, within full scale. The options are those of `generate`.
 
@@ -160,27 +252,34 @@ class Speaker(ABC):
         time; any other, and an exported one, runs a sentence at a time.
         """
         options = Options(**{name: value for name, value in locals().items() if name in Options.names()})
-        sentences = (plan.with_rests(self._chunks(plan)) for plan in self._plans(text, options))
+        voice = self._speaking(options)
+        sentences = (plan.with_rests(voice._chunks(plan)) for plan in voice._plans(text, options))
         runs = chain(next(sentences), chain.from_iterable(sentences))  # What cannot be spoken fails at once.
         louder, quieter = _gains(options)
-        features = (self._features(run, options, louder) for run in runs)
-        return (quieter * part for part in speech.vocode_stream(features, self.settings, limit=True))
+        features = (voice._features(run, options, louder) for run in runs)
+        return (quieter * part for part in speech.vocode_stream(features, voice.settings, limit=True))
 
-    def timed_labels(self, text: str | Labels, *, rate: float = 1.0, pause: float | None = None) -> Labels:
+    def timed_labels(
+        self, text: str | Labels, *, rate: float = 1.0, pause: float | None = None, speaker: str | None = None
+    ) -> Labels:
         """The labels of `text` with the times at which the voice says them, sub-phone by sub-phone."""
-        return timings(self._plans(text, Options(rate=rate, pause=pause)))[0]
+        return timings(self.for_speaker(speaker)._plans(text, Options(rate=rate, pause=pause)))[0]
 
     def timed_words(
-        self, text: str, *, rate: float = 1.0, pause: float | None = None
+        self, text: str, *, rate: float = 1.0, pause: float | None = None, speaker: str | None = None
     ) -> list[tuple[str, float, float]]:
         """Each word that the voice says for `text`, with the seconds at which it starts and ends."""
-        labels, words = timings(self._plans(text, Options(rate=rate, pause=pause)))
+        labels, words = timings(self.for_speaker(speaker)._plans(text, Options(rate=rate, pause=pause)))
         times = (np.append(0, labels.phone_frames.cumsum()) * self.settings.frame_period).round(6).tolist()
         return [(word, times[first], times[end]) for word, first, end in words]
 
     def respell(self, labels: Labels) -> Labels:
         """The same labels in the spelling that the voice was trained on, such as `sil` for `pau`."""
         return self._front_end.respell(labels)
+
+    def _speaking(self, options: Options) -> Self:
+        self._check_audio()
+        return self.for_speaker(options.speaker)
 
     def _plans(self, text: str | Labels, options: Options) -> Iterator[Plan]:
         """The plan of each sentence, made when it is asked for."""
@@ -222,7 +321,8 @@ class Speaker(ABC):
     def _features(self, run: Run, options: Options, gain: float = 1.0) -> Features:
         """The features of frames, with all that the options do to each frame by itself."""
         matrix, is_rest = run
-        features = Features.from_matrix(matrix, self.settings)
+        world = [*range(self.settings.num_features - 1), -1]
+        features = Features.from_matrix(matrix[:, world], self.settings)
         mcep = features.mcep
         if is_rest:
             mcep = np.zeros_like(mcep)
@@ -238,6 +338,14 @@ class Speaker(ABC):
     def _joined(self, runs: Iterable[Run], options: Options) -> Features:
         parts = [self._features(run, options, options.volume).to_matrix() for run in runs]
         return Features.from_matrix(np.concatenate(parts), self.settings)
+
+    def _streams(self, runs: Iterable[Run]) -> dict[str, np.ndarray]:
+        widths = [stream.width for stream in self._own_streams.values()]
+        frames = np.concatenate([matrix[:, -1 - sum(widths) : -1] for matrix, _ in runs])
+        parts = zip(
+            self._own_streams.items(), np.split(frames, np.cumsum(widths, dtype=int), axis=1), strict=False
+        )
+        return {name: stream.restore(part) for (name, stream), part in parts}
 
     def _sound(self, runs: Iterable[Run], options: Options) -> Iterator[np.ndarray]:
         """The samples of each run. Runs meet in silence, so each is vocoded by itself."""

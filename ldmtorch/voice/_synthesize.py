@@ -46,7 +46,7 @@ def synthesize(
     timings: bool = False,
     **options: Any,
 ) -> list[Path]:
-    """Write one `.wav` for each utterance, and return their paths.
+    """Write one `.wav` for each utterance, and return their paths; with no audio, those of the streams.
 
     An utterance that cannot be read or spoken does not stop the others; one error at the end names all.
 
@@ -57,7 +57,8 @@ def synthesize(
         text: plain text or SSML (written as `speech.wav`), several (`speech_001.wav`, ...), prompts by
             name, or a file of prompts; see `ldmtorch.speech.read_prompts`.
         predict_durations: ignore the times in the labels.
-        write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files.
+        write_features: also write Merlin's `.mgc`, `.lf0` and `.bap` files, and `NAME.STREAM.npy` for
+            each stream of your own.
         classes: those of `open_voice`, for a voice that was trained with classes of your own.
         recording, fill: a recording of the one utterance in `labels`, and `(start, end)` spans of it to
             repair with `Voice.fill`. The copy keeps its sample rate, channels and bit depth.
@@ -82,19 +83,24 @@ def synthesize(
     checked = Options(**options)
     if not isinstance(voice, Speaker):
         voice = _open(voice, classes)
+    if repairing or not write_features:
+        voice._check_audio()
+    voice = voice.for_speaker(options.pop("speaker", None))
     if repairing:
         others = {"text": text, "predict_durations": predict_durations, "write_features": write_features}
         given = {name: value for name, value in {**others, "timings": timings}.items() if value}
         return [_repair(voice, Path(out), utterances, recording, fill, {**given, **options})]
     voice._check(checked)
-    _reserve(Path(out), utterances, [_AUDIO, *[_TIMINGS] * timings, *_FEATURES * write_features])
+    streams = [f".{name}.npy" for name in voice._own_streams] * write_features
+    sound = [_AUDIO, *_FEATURES * write_features] * voice._has_audio
+    _reserve(Path(out), utterances, [*sound, *streams, *[_TIMINGS] * timings])
     written, problems = [], dict[str, list[str]]()
     for name in tqdm(utterances, desc="Speaking", unit="utterance", delay=1, disable=len(utterances) < 2):
         try:
             if Path(name).name != name or _UNUSABLE.search(name):
                 raise InputError("a name cannot hold a folder or a control character")
             _write(voice, utterances[name], Path(out) / name, checked, timings, write_features)
-            written.append(Path(out) / f"{name}{_AUDIO}")
+            written += [Path(out) / f"{name}{suffix}" for suffix in sound[:1] or streams]
         except ValueError as error:
             problems.setdefault(str(error), []).append(name)
         except OSError as error:
@@ -109,24 +115,29 @@ def _write(
     voice: Speaker, said: str | Labels, stem: Path, options: Options, timings: bool, features: bool
 ) -> None:
     """Write the files of one utterance. Its sound goes to the disk a sentence at a time."""
-    plans, kept = list(voice._plans(said, options)), list[Run]()
-
-    def runs() -> Iterator[Run]:
-        total = sum(plan.num_frames for plan in plans)
-        with tqdm(desc=stem.name, total=total, unit="frame", delay=2, leave=False) as bar:
-            for run in voice._runs(plans, options):
-                kept.extend([run] * features)
-                yield run
-                bar.update(len(run[0]))
-
-    with atomic(f"{stem}{_AUDIO}") as partial, partial.open("wb") as raw, wav.open(raw, "wb") as file:
-        file.setparams((1, 2, voice.sample_rate, 0, "NONE", ""))
-        for samples in voice._sound(runs(), options):
-            file.writeframes((samples * 32768).round().astype(np.int16).tobytes())
+    plans = list(voice._plans(said, options))
+    runs: Iterable[Run] = _with_progress(voice._runs(plans, options), sum(plan.num_frames for plan in plans))
+    if features:
+        runs = list(runs)
+    if voice._has_audio:
+        with atomic(f"{stem}{_AUDIO}") as partial, partial.open("wb") as raw, wav.open(raw, "wb") as file:
+            file.setparams((1, 2, voice.sample_rate, 0, "NONE", ""))
+            for samples in voice._sound(runs, options):
+                file.writeframes((samples * 32768).round().astype(np.int16).tobytes())
+        if features:
+            speech.write_merlin_features(stem, voice._joined(runs, options))
+    for name, frames in voice._streams(runs).items() if features else ():
+        with atomic(f"{stem}.{name}.npy") as partial:
+            np.save(partial, frames)
     if timings:
         speech.write_textgrid(f"{stem}{_TIMINGS}", *_plan.timings(plans))
-    if features:
-        speech.write_merlin_features(stem, voice._joined(kept, options))
+
+
+def _with_progress(runs: Iterable[Run], total: int) -> Iterator[Run]:
+    with tqdm(total=total, unit="frame", delay=2, leave=False) as bar:
+        for run in runs:
+            yield run
+            bar.update(len(run[0]))
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -1,8 +1,9 @@
 """A trained voice: text or labels in, speech out."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from ldmtorch._files import StrPath
 from ldmtorch.distributions import SequenceDistribution
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import AcousticModel, Prediction, Script
-from ldmtorch.speech import Corpus, Enhancement, Features, Labels, QuestionSet, VocoderSettings
+from ldmtorch.speech import Corpus, Enhancement, Features, Labels, QuestionSet, Stream, VocoderSettings
 from ldmtorch.voice._calibration import calibrate, corpus_scripts, stand_in_scripts
 from ldmtorch.voice._edits import pinned_log_f0, retaken_frames
 from ldmtorch.voice._generation import sample, with_global_variance
@@ -87,7 +88,7 @@ class Voice(Speaker):
         """Write the voice as one self-contained file."""
         header = describe_model(self.model) | self._header()
         try:
-            header["enhancement"] = self.enhancement.to_dict()
+            self._add_enhancements(header)
         except Exception as error:  # A user's model can fail in any way, and its weights must not be lost.
             message = f"{path}: saved, but the model failed to speak ({_one_line(error)})"
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -116,9 +117,32 @@ class Voice(Speaker):
         """Sub-phones in a phone."""
         return self.model.num_states
 
-    @cached_property
-    def enhancement(self) -> Enhancement:  # type: ignore[override]
-        """What `enhance=True` applies. A voice that was stored without it measures it on first use."""
+    @property
+    def speakers(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The names of its speakers or styles, if it was trained with any."""
+        return self.model.speakers
+
+    @property
+    def speaker(self) -> str | None:  # type: ignore[override]
+        """The one that it speaks as, if that is settled."""
+        return self.model.speaker
+
+    @property
+    def _own_streams(self) -> Mapping[str, Stream]:  # type: ignore[override]
+        return self.model.own_streams
+
+    @property
+    def _has_audio(self) -> bool:  # type: ignore[override]
+        return self.model.has_audio
+
+    def _become(self, speaker: str) -> None:
+        table, row = self.model.speaker_table, self.speakers.index(speaker)
+        self.model, self._global_variance = self.model.for_speaker(speaker), table.global_variance[row]
+        if self._has_audio:
+            floor, ceil = table.f0_range[row].tolist()
+            self.settings = replace(self.settings, f0_floor=floor, f0_ceil=ceil)
+
+    def _measure_enhancement(self) -> Enhancement:
         scripts = self._corpus_scripts or stand_in_scripts(self.questions, self.phones)
         return calibrate(self.model, scripts, self._global_variance[0].numpy())
 
@@ -131,6 +155,7 @@ class Voice(Speaker):
         *,
         sample_rate: int | None = None,
         enhance: bool = False,
+        speaker: str | None = None,
     ) -> NDArray[np.float64]:
         """Repair a recording: say what its labels say in each damaged span, to suit the sound around it.
 
@@ -142,16 +167,19 @@ class Voice(Speaker):
             spans: `(start, end)` in seconds.
             sample_rate: of `wave`; by default the voice's.
             enhance: as in `generate`, for the middle of a long span, which is otherwise over-smoothed.
+            speaker: whose recording it is, if the voice has several.
         """
         if not isinstance(labels, Labels) or labels.durations is None:
             raise InputError(
                 "filling needs the recording's labels with their times; `ldmtorch align` finds them"
             )
-        (plan,) = self._plans(labels, Options())
+        voice = self._speaking(options := Options(speaker=speaker))
+        (plan,) = voice._plans(labels, options)
         damaged = Damaged.of(wave, sample_rate or self.sample_rate, spans, plan.labels)
-        prediction = self.model.predict(*self._model_inputs(plan))
-        repair = Repair(self.model, prediction, plan.labels, self.settings)
-        return repair(damaged, self.enhancement if enhance else None).reshape(np.shape(wave))
+        streams, voicing = voice.model.predict(*voice._model_inputs(plan))
+        heard = Prediction(streams[: len(streams) - len(self._own_streams)], voicing)
+        repair = Repair(voice.model, heard, plan.labels, voice.settings)
+        return repair(damaged, voice.enhancement if enhance else None).reshape(np.shape(wave))
 
     def pitch_distribution(self, prediction: Prediction) -> SequenceDistribution:
         """The distribution `[1, T, 1]` of z-scored log F0 that `fill` uses, from a `model.predict`.
@@ -163,7 +191,8 @@ class Voice(Speaker):
     def mean_features(self, prediction: Prediction) -> Features:
         """The mean of what `model.predict` returned, in the vocoder's units."""
         parts = [*(stream.mean for stream in prediction.streams), prediction.voicing[..., None]]
-        return self._features((self._matrix(torch.cat(parts, dim=-1)[0]), False), Options())
+        voice = self._speaking(options := Options())
+        return voice._features((voice._matrix(torch.cat(parts, dim=-1)[0]), False), options)
 
     def _frames(self, plans: Sequence[Plan], options: Options) -> Iterator[np.ndarray]:
         total, start = sum(plan.num_frames for plan in plans), 0

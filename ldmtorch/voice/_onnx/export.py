@@ -92,20 +92,21 @@ def _for_export(model: NeuralModel) -> NeuralModel:
 
 
 def _header(voice: Voice, int8: bool) -> dict[str, Any]:
-    return voice._header() | {
-        "weights": "int8" if int8 else "float32",
-        "num_states": voice.num_states,
-        "enhancement": voice.enhancement.to_dict(),
-    }
+    header = voice._header() | {"weights": "int8" if int8 else "float32", "num_states": voice.num_states}
+    voice._add_enhancements(header)
+    return header
 
 
-def _utterance(model: NeuralModel, phones: int) -> tuple[Tensor, Tensor]:
-    """Random answers within their range in training, and durations of which some are zero."""
+def _utterance(model: NeuralModel, phones: int) -> dict[str, Tensor]:
+    """The graph's inputs: answers in their range in training, durations with zeros, and any speaker."""
     generator = torch.Generator().manual_seed(phones)
     shares = torch.rand(phones, len(model.answer_min), generator=generator) ** 8
     durations = torch.randint(6, (phones, model.num_states), generator=generator)
     durations[-1, 0] += 1
-    return model.answer_min + model.answer_range * shares, durations
+    inputs = dict(zip(file.INPUTS, (model.answer_min + model.answer_range * shares, durations), strict=True))
+    if model.speakers:
+        inputs[file.SPEAKER_INPUT] = torch.tensor([phones // 2 % len(model.speakers)])
+    return inputs
 
 
 @contextlib.contextmanager
@@ -122,20 +123,20 @@ def _quiet() -> Iterator[None]:
 
 def _trace(model: NeuralModel) -> Any:
     """The model's `ModelProto`, for any number of phones and frames."""
-    phones = {0: torch.export.Dim.DYNAMIC}
+    phones, inputs = {0: torch.export.Dim.DYNAMIC}, _utterance(model, _TRACED_PHONES)
     with _quiet():
         program = torch.onnx.export(
             Graph(model).eval(),
-            _utterance(model, _TRACED_PHONES),
-            input_names=file.INPUTS,
+            tuple(inputs.values()),
+            input_names=list(inputs),
             output_names=file.OUTPUTS,
-            dynamic_shapes=(phones, phones),
+            dynamic_shapes=(phones, phones, None)[: len(inputs)],
             opset_version=_OPSET,
             verbose=False,
         )
     assert program is not None
     proto = program.model_proto
-    for value in (*proto.graph.input, *proto.graph.output):
+    for value in (*proto.graph.input[:2], *proto.graph.output):
         value.type.tensor_type.shape.dim[0].dim_param = "frames" if value.name == "features" else "phones"
     return proto
 
@@ -144,9 +145,12 @@ def _check_agreement(model: NeuralModel, serialised: bytes) -> None:
     """A trace keeps whatever a network decided in Python, so it may be right for one length only."""
     session = open_session(serialised)
     for phones in _CHECKED_PHONES:
-        answers, durations = _utterance(model, phones)
-        inputs = dict(zip(file.INPUTS, (answers.numpy(), durations.numpy()), strict=True))
-        features = torch.from_numpy(session.run(file.OUTPUTS, inputs)[0])
+        inputs = _utterance(model, phones)
+        answers, durations, *speaker = inputs.values()
+        features = torch.from_numpy(
+            session.run(file.OUTPUTS, {name: x.numpy() for name, x in inputs.items()})[0]
+        )
+        model = model.for_speaker(model.speakers[int(speaker[0])] if speaker else None)
         prediction = model.predict(Script(("",) * phones, answers), durations)
         expected = torch.cat(
             [*(stream.mean[0] for stream in prediction.streams), prediction.voicing.T], dim=1

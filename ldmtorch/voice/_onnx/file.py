@@ -13,6 +13,7 @@ FORMAT_VERSION = 2
 SUFFIX, PRODUCER = ".onnx", "ldmtorch"
 HEADER_KEY, CHECKSUM_KEY = "ldmtorch", "ldmtorch.crc32"
 INPUTS, OUTPUTS = ("answers", "durations"), ("features", "expected_durations")
+SPEAKER_INPUT = "speaker"  # only of a voice that has speakers
 
 _CHECKSUM_DIGITS = 8
 

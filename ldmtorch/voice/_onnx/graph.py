@@ -5,7 +5,8 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
-from ldmtorch.models import Inputs, NeuralModel, Script
+from ldmtorch._backend.torch_private import assume
+from ldmtorch.models import Inputs, NeuralModel
 from ldmtorch.voice._onnx.lstm import replace_lstms
 
 
@@ -17,18 +18,20 @@ class Graph(nn.Module):
         self.model = deepcopy(model)
         replace_lstms(self.model)
 
-    def forward(self, answers: Tensor, durations: Tensor) -> tuple[Tensor, Tensor]:
-        streams, logits = self.model(_inputs(answers, durations))
-        mean = self.model.unstandardize(torch.cat([stream.mean[0] for stream in streams], dim=1))
-        features = torch.cat([mean, logits[0, :, None].sigmoid()], dim=1)
-        return features, self.model.predict_durations(Script((), answers))
+    def forward(
+        self, answers: Tensor, durations: Tensor, speaker: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        streams, logits = self.model(_inputs(answers, durations)._replace(speakers=speaker))
+        mean = self.model.unstandardize(torch.cat([stream.mean for stream in streams], dim=2), speaker)
+        features = torch.cat([mean[0], logits[0, :, None].sigmoid()], dim=1)
+        return features, self.model.expected_durations(answers[None], speaker)[0]
 
 
 def _inputs(answers: Tensor, durations: Tensor) -> Inputs:
     """`Inputs.collate` of one utterance, without NumPy."""
     ends = durations.flatten().cumsum(0)
     frames = ends.max().item()
-    torch._check(frames > 0)
+    assume(frames > 0)
     # Counting the sub-phones that have ended by each frame; `repeat_interleave` exports as a dense matrix.
     ended = ends.new_zeros(frames + 1).scatter_add(0, ends, torch.ones_like(ends))  # type: ignore[arg-type]
     segments = ended.cumsum(0)[:-1]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ldmtorch._files import StrPath, check_format
 from ldmtorch.errors import InputError
+from ldmtorch.speech import Stream, VocoderSettings
 from ldmtorch.voice._onnx import file
 from ldmtorch.voice._options import Options
 from ldmtorch.voice._plan import Plan
@@ -48,6 +49,12 @@ class ExportedVoice(Speaker):
     def __init__(self, session: Any, header: dict[str, Any]) -> None:
         self._session, self.num_states = session, int(header["num_states"])
         self._adopt(header)
+        speakers = header.get("speakers", {})
+        self._settings = {name: VocoderSettings.from_dict(own["vocoder"]) for name, own in speakers.items()}
+        self.speakers = tuple(speakers)
+        self.speaker = self.speakers[0] if len(speakers) == 1 else None
+        self._own_streams = {name: Stream(**values) for name, values in header.get("streams", {}).items()}
+        self._has_audio = not header.get("streams_only")
 
     @classmethod
     def load(cls, path: StrPath) -> "ExportedVoice":
@@ -82,16 +89,14 @@ class ExportedVoice(Speaker):
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: a damaged voice ({first_line(error)})") from None
 
+    def _become(self, speaker: str) -> None:
+        self.speaker, self.settings = speaker, self._settings[speaker]
+
     def _check(self, options: Options) -> None:
-        needs_torch = {
-            f"method {options.method!r}": options.method != "mean",
-            "rho": options.rho is not None,
-            "pitch": options.pitch is not None,
-            "vary_intonation": options.vary_intonation,
-            "retake": len(options.retake),
-        }
-        if refused := [name for name, given in needs_torch.items() if given]:
-            raise InputError(f"an exported voice gives only the mean; {refused[0]} needs the torch voice")
+        if refused := options.given("method", "rho", "pitch", "vary_intonation", "retake"):
+            name = f"method {options.method!r}" if refused[0] == "method" else refused[0]
+            raise InputError(f"an exported voice gives only the mean; {name} needs the torch voice")
+        super()._check(options)
 
     def _frames(self, plans: Sequence[Plan], options: Options) -> Iterator[np.ndarray]:
         for plan in plans:
@@ -104,6 +109,8 @@ class ExportedVoice(Speaker):
 
     def _run(self, answers: np.ndarray, durations: np.ndarray) -> list[np.ndarray]:
         inputs = dict(zip(file.INPUTS, (answers.astype(np.float32), durations.astype(np.int64)), strict=True))
+        if self.speakers:
+            inputs[file.SPEAKER_INPUT] = np.array([self.speakers.index(self.speaker)], np.int64)
         try:
             return self._session.run(file.OUTPUTS, inputs)
         except Exception as error:  # As in `load`.

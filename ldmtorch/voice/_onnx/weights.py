@@ -32,7 +32,9 @@ def store_as_int8(graph: Any) -> None:
     kept, widening = [], []
     for tensor in graph.initializer:
         weights, name = onnx.numpy_helper.to_array(tensor), tensor.name
-        if weights.dtype != np.float32 or weights.size < _LEAST_WEIGHTS or weights.squeeze().ndim < 2:
+        is_small = weights.size < _LEAST_WEIGHTS or weights.squeeze().ndim < 2
+        # The speakers' statistics set every frame's level and pitch, so they stay exact.
+        if weights.dtype != np.float32 or is_small or "speaker_table" in name:
             kept.append(onnx.numpy_helper.from_array(weights, name))
             continue
         # The exporter transposes some matrices and not others, so the better axis is found by trying.
