@@ -7,13 +7,13 @@ from typing import Any
 from torch import nn
 
 from ldmtorch.errors import InputError
-from ldmtorch.nn import LAYERS, LSTM, FeedForward, FeedForwardLSTM
+from ldmtorch.nn import LAYERS, LSTM, FeedForward, FeedForwardLSTM, Structural
 
 Spec = Mapping[str, Any]
 
 _OURS = {
     f"{prefix}{cls.__name__}": cls
-    for cls in (*LAYERS.values(), LSTM, FeedForward, FeedForwardLSTM)
+    for cls in (*LAYERS.values(), Structural, LSTM, FeedForward, FeedForwardLSTM)
     for prefix in ("", "ldmtorch.", "ldmtorch.nn.")
 }
 

@@ -15,6 +15,8 @@ from ldmtorch.nn._networks.context import LSTM, FeedForward, FeedForwardLSTM
 from ldmtorch.nn._networks.dropout import Dropout
 from ldmtorch.nn._networks.durations import DurationNetwork
 from ldmtorch.nn._regression import Regression
+from ldmtorch.nn._structural.components import Component, Cycle, Damped, Dynamics, Season, Trend
+from ldmtorch.nn._structural.layer import Structural
 from ldmtorch.nn._trajectory.layer import TrajectoryHMM
 
 __all__ = [
@@ -22,17 +24,24 @@ __all__ = [
     "LAYERS",
     "LDM",
     "LSTM",
+    "Component",
     "CriticallyDampedLDM",
+    "Cycle",
+    "Damped",
     "Dropout",
     "DurationNetwork",
+    "Dynamics",
     "EMResult",
     "FeedForward",
     "FeedForwardLSTM",
     "Frames",
     "Regression",
+    "Season",
     "SequenceLayer",
     "Statistics",
+    "Structural",
     "TrajectoryHMM",
+    "Trend",
     "fill_padding",
     "fit_em",
     "frame_mask",
@@ -43,6 +52,6 @@ __all__ = [
 LAYERS: Mapping[str, type[SequenceLayer]] = MappingProxyType(
     {layer.__name__: layer for layer in (TrajectoryHMM, ARHMM, CriticallyDampedLDM, LDM, Regression)}
 )
-"""The output layers by name. Those that EM can train have `from_states`."""
+"""The output layers that need only their sizes, by name. Those that EM can train have `from_states`."""
 
 keep_former_names(__name__)

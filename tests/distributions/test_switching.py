@@ -7,6 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
+from ldmtorch import nn
 from ldmtorch.distributions import Switching
 from tests.ops.oracle import normal, positive
 
@@ -115,3 +116,30 @@ def test_what_has_no_exact_answer_is_refused():
         Switching(**given | {"transitions": 0.5 * given["transitions"]})
     with pytest.raises(NotImplementedError, match="Switching has no mean"):
         _ = dist.mean
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"windows": "typical"}, {"transition": "full"}, {"summarizers": [lambda past: past[..., 1].tanh()]}],
+)
+def test_a_layer_gives_the_sum_over_the_paths_of_its_rows(options):
+    layer = nn.ARHMM(3, D, order=2, limit_growth=False, dtype=torch.float64, **options)
+    rows, moves, y = normal(2, T, S, 3).requires_grad_(), normal(2, T, S, S).softmax(-1), normal(2, T, D)
+    paths, frames = torch.tensor(list(product(range(S), repeat=3))), torch.arange(3)
+    chain = moves[1, frames[:2], paths[:, :2], paths[:, 1:]].log().sum(1) - torch.tensor(S).double().log()
+    wanted = (layer(rows[1, frames, paths]).log_prob(y[1:, :3]) + chain).logsumexp(0)
+    junk = rows.where((torch.arange(T) < LENGTHS[:2, None])[..., None, None], torch.nan)
+    dist = layer.switching(junk, moves, LENGTHS[:2])
+    found = dist.log_prob(y)[1]
+    assert_close(found, wanted)
+    assert_close(*(torch.autograd.grad(value, [rows, *layer.parameters()]) for value in (found, wanted)))
+    assert_close(dist.condition(y, torch.arange(T).expand(2, T) < 2).sample()[:, :2], y[:, :2])
+
+
+def test_the_result_of_em_gives_the_model_that_it_scored():
+    y = torch.tensor([0.0, 4.0]).repeat_interleave(15).repeat(2)[None, :, None] + torch.randn(3, 60, 1)
+    layer = nn.ARHMM.from_states(2, 1, order=1)
+    result = nn.fit_em(layer, [y], progress=False)
+    dist = result.switching(layer, num_frames=60)
+    assert_close(dist.log_prob(y).sum(), result.log_likelihoods[-1].float())
+    assert result.switching(layer, num_frames=5, state=dist.final_state(y)).sample().shape == (3, 5, 1)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ldmtorch import ops
-from ldmtorch._backend.checks import no_autocast
-from ldmtorch._backend.options import check_choice, check_count
-from ldmtorch.distributions import Autoregressive, SequenceDistribution, SequenceState, Summarized
+from ldmtorch._backend.checks import check_lengths, fill_padding, no_autocast
+from ldmtorch._backend.options import check_choice, check_count, describe
+from ldmtorch.distributions import Autoregressive, SequenceDistribution, SequenceState, Summarized, Switching
 from ldmtorch.nn._arhmm import em
 from ldmtorch.nn._arhmm.estimator import AutoregressionEstimator
 from ldmtorch.nn._arhmm.summaries import Summaries, Summarizer, past_frames, window_rows
@@ -238,6 +238,53 @@ class ARHMM(ObservedLayer):
             return em.row_log_prob(
                 rows["coefficients"], self._intercept(rows), rows["variance"], design, self.full
             )
+
+    def switching(
+        self,
+        rows: Tensor,
+        transitions: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        num_frames: int | None = None,
+        initial: Tensor | None = None,
+        state: SequenceState | None = None,
+    ) -> Switching:
+        """The whole AR-HMM, in which a hidden Markov chain picks each frame's row of context.
+
+        No growth limit applies, because it would depend on the path.
+
+        Args:
+            rows: a row of context for each regime, `[B, S, in_features]` or state ids `[B, S]`. Rows that
+                change with the frame are `[B, T, S, ...]`. With `B` = 1 they serve any batch.
+            transitions, lengths, initial, state: as in `Switching`.
+            num_frames: `T`, unless the rows or the transitions give it.
+        """
+        self._require_framewise("switching")
+        axes = rows.ndim - (self.num_states is None) if isinstance(rows, Tensor) else 0
+        if axes not in (2, 3):
+            row = "" if self.in_features is None else f", {self.in_features}"
+            raise ValueError(f"rows must be [B, S{row}] or [B, T, S{row}], got {describe(rows)}")
+        if num_frames is None and axes == 2 and getattr(transitions, "ndim", 0) != 4:
+            raise ValueError("num_frames must be given when rows and transitions are constant, got None")
+        if num_frames is None:
+            num_frames = (transitions if axes == 2 else rows).shape[1]
+        sized = [(lengths, 1), (getattr(state, "mean", None), 1), (transitions, 3), (initial, 2)]
+        sizes = (len(x) for x, least in sized if x is not None and getattr(x, "ndim", 1) >= least)
+        rows = rows[:, None] if axes == 2 else rows
+        batch = next(sizes, 1) if len(rows) == 1 else len(rows)
+        if lengths is not None and rows.shape[1] > 1:
+            rows = rows.expand(batch, *rows.shape[1:])
+            rows = fill_padding(rows, check_lengths(lengths, rows), 0)
+        values = self._frame_values(self._timing(rows.flatten(1, 2), None, None))
+        parts = values["coefficients"], self._intercept(values), values["variance"]
+        parts = parts if self.summarizers else (self._past.taps(parts[0]), *parts[1:])
+        coefficients, bias, variance = (
+            part.expand(batch, *part.shape[1:]).unflatten(1, rows.shape[1:3]) for part in parts
+        )
+        return Switching(
+            coefficients, bias, variance, transitions, lengths, num_frames=num_frames, initial=initial,
+            summaries=self._summaries if self.summarizers else None, order=self.order, state=state,
+        )  # fmt: skip
 
     def marginal_log_prob(
         self,

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ldmtorch._backend.checks import widest_dtype
 from ldmtorch._backend.options import check_count
+from ldmtorch.distributions import SequenceState, Switching
+from ldmtorch.nn._arhmm.layer import ARHMM
 from ldmtorch.nn._fit import regimes
 from ldmtorch.nn._fit.batches import Batch, Batches
 from ldmtorch.nn._fit.regimes import Chain, Expectation
@@ -35,6 +38,27 @@ class EMResult(NamedTuple):
     converged: bool
     transitions: Tensor | None = None
     initial: Tensor | None = None
+
+    def switching(
+        self,
+        layer: ARHMM,
+        lengths: Tensor | None = None,
+        *,
+        num_frames: int,
+        state: SequenceState | None = None,
+    ) -> Switching:
+        """The fitted `layer` with its Markov chain, as one distribution. See `ARHMM.switching`."""
+        if not isinstance(layer, ARHMM) or layer.num_states is None:
+            raise ValueError(f"layer must be an ARHMM made by from_states, got {layer!r}")
+        if self.transitions is None and layer.num_states > 1:
+            raise ValueError("switching needs a fit with unknown states, got one that was given a context")
+        chain = Chain.sticky(layer.num_states, self.transitions, self.initial)
+        like = layer._reference
+        transitions, initial = (part.to(like.device, widest_dtype(like)) for part in chain)
+        rows = torch.arange(layer.num_states, device=like.device)[None]
+        return layer.switching(
+            rows, transitions, lengths, num_frames=num_frames, initial=initial, state=state
+        )
 
 
 def fit_em(

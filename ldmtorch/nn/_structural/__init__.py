@@ -1,0 +1,1 @@
+"""Structural models: a series as a sum of components."""
