@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ldmtorch import ops
 from ldmtorch._backend.checks import check_lengths, fill_padding, has_values, widest_dtype, working_dtype
-from ldmtorch._backend.scan import shift
 from ldmtorch._windows import Windows, check_trajectory
 from ldmtorch.distributions._arguments import is_complete
 from ldmtorch.distributions._base import SequenceDistribution, repeat_batch
@@ -50,10 +49,9 @@ class Trajectory(SequenceDistribution):
         self.windows = check_trajectory(means, variances, windows)
         super().__init__(means, means.shape[3], lengths, validate_args)
         self._check_values("means", means, "finite")
-        self._check_values("variances", variances, "positive or infinite")
         self.means, self.variances = means, variances
         if self._validate_args and has_values(variances) and variances.numel():
-            self._check_conditioning()
+            self._check_variances()
 
     @property
     def mean(self) -> Tensor:
@@ -85,13 +83,16 @@ class Trajectory(SequenceDistribution):
         return working_dtype(self.means, self.variances)
 
     @torch.no_grad()
-    def _check_conditioning(self) -> None:
+    def _check_variances(self) -> None:
         """Windows that are far surer than the static one drown it in rounding. Generate a constant to see."""
         variances = self.variances[tuple(slice(None if step else 1) for step in self.variances.stride())]
-        least, most = torch.aminmax(variances)
-        if most < 1e9 * least:
+        least, most = (bound.item() for bound in torch.aminmax(variances))
+        if least > 0 and most < 1e9 * least:
             return
-        level = least.new_tensor([[sum(window)] for window in self.windows], dtype=widest_dtype(least))
+        self._check_values("variances", self.variances, "positive or infinite")
+        level = variances.new_tensor(
+            [[sum(window)] for window in self.windows], dtype=widest_dtype(variances)
+        )
         errors = ops.mlpg(level.expand_as(self.means), self.variances, self.windows, self.lengths) - 1
         error = fill_padding(errors, self.lengths).abs().max().item()
         cause = "the static window's variances are infinite, or too large beside those of the others"
@@ -103,10 +104,23 @@ class Trajectory(SequenceDistribution):
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
         if mask is None or is_complete(mask):
             return ops.trajectory_log_prob(y, self.means, self.variances, self.windows, self.lengths)
-        return self._chain().log_likelihood(y, mask).to(torch.promote_types(self._dtype, y.dtype))
+        # p(observed) = p(observed, hidden) / p(hidden | observed), at the mean of the hidden.
+        posterior = self._posterior(y, mask)
+        joint = ops.trajectory_log_prob(
+            posterior.mean, self.means, self.variances, self.windows, self.lengths
+        )
+        hidden = (2 * math.pi * posterior.noise).masked_fill(~self._inside(~mask), 1.0).log()
+        has_any = self._inside(mask).flatten(1).any(1)  # Otherwise the two cancel, but for rounding.
+        return (
+            (joint + 0.5 * hidden.sum((1, 2)))
+            .where(has_any, 0.0)
+            .to(torch.promote_types(self._dtype, y.dtype))
+        )
 
     def _posterior(self, y: Tensor, mask: Tensor) -> Chain:
-        return self._chain().given(y, mask)
+        wide = y.to(widest_dtype(y))
+        steps = ops.condition_trajectory(self.means, self.variances, wide, mask, self.windows, self.lengths)
+        return Chain(*steps, check_lengths(self.lengths, y), steps.coefficients.shape[3])
 
     def _repeat(self, count: int) -> Self:
         return self._resized(count, "means", "variances")
@@ -119,15 +133,5 @@ class Trajectory(SequenceDistribution):
         return ops.banded_cholesky(self._precision(), self.lengths)
 
     def _chain(self) -> Chain:
-        """A factorisation from the last frame, `precision = U U'`, has in U' each frame given its past."""
-        band = self._precision()
-        lags = torch.stack([shift(lag, -k) for k, lag in enumerate(band.unbind(-1))], -1)
-        if self.lengths is not None:  # Reversed, the padding comes first. It becomes the identity.
-            lags = torch.cat([fill_padding(lags[..., :1], self.lengths, 1.0), lags[..., 1:]], -1)
-        upper = ops.banded_cholesky(lags.flip(1)).flip(1)
-        rows = torch.stack([shift(lag, k) for k, lag in enumerate(upper.unbind(-1))], -1)
-        coefficients = -rows[..., 1:] / rows[..., :1]
-        bias = mean = ops.mlpg(self.means.to(band.dtype), self.variances, self.windows, self.lengths)
-        for k, tap in enumerate(coefficients.unbind(-1), start=1):
-            bias = bias - tap * shift(mean, k)
-        return Chain.independent(coefficients, bias, rows[..., 0].pow(-2), self.lengths)
+        nothing = self.means.new_zeros(())
+        return self._posterior(nothing.expand(self._shape), nothing.bool().expand(self._shape))

@@ -11,6 +11,7 @@ from ldmtorch.ops._banded.cholesky import (
     banded_solve,
     banded_solve_triangular,
 )
+from ldmtorch.ops._banded.conditioning import condition_trajectory
 from ldmtorch.ops._banded.trajectory import mlpg, trajectory_log_prob, trajectory_precision
 from ldmtorch.ops._banded.windows import apply_windows
 from ldmtorch.ops._dtw import Warping, dtw
@@ -63,6 +64,7 @@ __all__ = [
     "banded_solve",
     "banded_solve_triangular",
     "condition_recursion",
+    "condition_trajectory",
     "damped_recursion",
     "damped_transition",
     "dtw",

@@ -19,6 +19,7 @@ from ldmtorch.ops._kalman.inference import (
     kalman_smoother,
 )
 from ldmtorch.ops._kalman.state_space import StateSpace
+from ldmtorch.ops._recursion.conditioning import first_row
 
 _library = torch.library.Library("ldmtorch", "FRAGMENT")
 
@@ -132,16 +133,14 @@ def _joint_moments(*arguments: Any) -> list[Tensor]:
     return _moments(_joint(*model), smooth)
 
 
-@_former(
-    "(Tensor y, Tensor top, Tensor bias, Tensor state_covariance, Tensor noise_variance, Tensor initial_mean,"
-    " Tensor initial_covariance, Tensor loading, Tensor mask, Tensor lengths) -> Tensor[]"
-)
-def _kalman_coordinates(y: Tensor, top: Tensor, *_: Tensor) -> list[Tensor]:
-    """A program exported under `plain_torch` filters in the coordinates given here. It is exact in any."""
-    (batch, frames, _features), size = y.shape, top.shape[3]
-    basis = torch.eye(size, dtype=y.dtype, device=y.device).expand(batch, frames + 1, size, size)
-    zeros = y.new_zeros(batch, frames + 1, size)
-    return [y.new_zeros(*y.shape, size), torch.ones_like(y), basis, basis, zeros, zeros[:, 1:]]
+@_former("(Tensor a, Tensor q, Tensor mask) -> Tensor")
+def _future_precision(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
+    return first_row(a, q, mask)
+
+
+@_former("(Tensor grad, Tensor a, Tensor q, Tensor mask) -> Tensor[]")
+def _future_precision_gradient(grad: Tensor, a: Tensor, q: Tensor, mask: Tensor) -> list[Tensor]:
+    return list(torch.func.vjp(lambda a, q: first_row(a, q, mask), a, q)[1](grad))
 
 
 @_former(

@@ -106,8 +106,8 @@ def set_gradient(
             is added to what `gradient` gives.
         plain_waits: `plain` reads a value on the host. It then saves a GPU no wait, and is not chosen there.
         is_selective: the op returns several results and then one tensor that it keeps, and does only the work
-            that is asked for. `gradient(*grads, *inputs, kept, needed)` gets None for each result that nothing
-            used, and a flag for each input that wants a gradient. What it returns for the others is ignored.
+            that is asked for. `gradient(*grads, *inputs, kept, needed)` gets None for each unused result,
+            and a flag for each input that wants a gradient. What it returns for the others is ignored.
         scans_from: the bytes of arguments from which a GPU with no twin runs `plain`, and makes no round
             trip. It is 0 if `plain` is a few launches, and infinite if it dwarfs its arguments.
     """

@@ -12,11 +12,14 @@ from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.numba.lanes import lane_sums, lane_work
+from ldmtorch._backend.numba.simd import LANES
 from ldmtorch._backend.scan import shift
 from ldmtorch._windows import Windows, check_trajectory, check_windows, taps
 from ldmtorch.ops._banded import trajectory_kernel
 from ldmtorch.ops._banded.cholesky import banded_solve, cholesky_unchecked
 from ldmtorch.ops._banded.windows import apply_windows, window_mask
+
+_CACHED_VECTORS = 2**14  # 4 MB of a task's working memory
 
 
 def mlpg(
@@ -39,8 +42,8 @@ def mlpg(
     """
     windows = check_trajectory(means, variances, windows)
     dtype = working_dtype(means, variances)
-    run = _mlpg if is_compiled(means) else _plain_mlpg
-    return run(_cast(means, dtype), _cast(variances, dtype), check_lengths(lengths, means), _flatten(windows))
+    op = _mlpg if is_compiled(means) else _plain_mlpg
+    return op(cast(means, dtype), cast(variances, dtype), check_lengths(lengths, means), flatten(windows))
 
 
 def trajectory_log_prob(
@@ -55,9 +58,9 @@ def trajectory_log_prob(
     windows = check_trajectory(means, variances, windows)
     check_tensor("y", y, "B T D", B=means.shape[0], T=means.shape[1], D=means.shape[3])
     dtype = working_dtype(y, means, variances)
-    run = _trajectory_log_prob if is_compiled(y) else _plain_log_prob
-    tensors = y.to(dtype), _cast(means, dtype), _cast(variances, dtype)
-    return run(*tensors, check_lengths(lengths, means), _flatten(windows))
+    op = _trajectory_log_prob if is_compiled(y) else _plain_log_prob
+    tensors = y.to(dtype), cast(means, dtype), cast(variances, dtype)
+    return op(*tensors, check_lengths(lengths, means), flatten(windows))
 
 
 def trajectory_precision(
@@ -73,14 +76,16 @@ def trajectory_precision(
     """
     windows = check_windows(windows)
     check_tensor("variances", variances, "B T W D", W=len(windows))
-    return _precision(variances, windows, check_lengths(lengths, variances))[0].to(working_dtype(variances))
+    return precision_and_weights(variances, windows, check_lengths(lengths, variances))[0].to(
+        working_dtype(variances)
+    )
 
 
-def _precision(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Tensor, Tensor]:
+def precision_and_weights(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """The band, and the weights `[B, T, W, D]`, in the widest dtype."""
     valid = window_mask(windows, lengths, variances.shape[1])[..., None]
     weights = torch.where(valid, variances, math.inf).to(widest_dtype(variances)).reciprocal()
-    band = [torch.zeros_like(weights[:, :, 0])] * _band_size(windows)
+    band = [torch.zeros_like(weights[:, :, 0])] * band_size(windows)
     for weight, window in zip(weights.unbind(2), windows, strict=True):
         for index, (row, tap) in enumerate(taps(window)):
             moved = shift(weight, row)
@@ -89,18 +94,18 @@ def _precision(variances: Tensor, windows: Windows, lengths: Tensor) -> tuple[Te
     return torch.stack(band, -1), weights
 
 
-def _band_size(windows: Windows) -> int:
+def band_size(windows: Windows) -> int:
     return 1 + max(taps(window)[-1][0] - taps(window)[0][0] for window in windows)
 
 
-def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`, but a view that is expanded over batch and time stays one."""
     if tensor.dtype != dtype and not tensor.requires_grad and tensor.stride()[:2] == (0, 0):
         return tensor[:1, :1].to(dtype).expand(tensor.shape)
     return tensor.to(dtype)
 
 
-def _flatten(windows: Windows) -> list[float]:
+def flatten(windows: Windows) -> list[float]:
     """The windows, padded to one length and joined, as an operator can take them."""
     size = max(len(window) for window in windows)
     margins = [[0.0] * ((size - len(window)) // 2) for window in windows]
@@ -109,7 +114,7 @@ def _flatten(windows: Windows) -> list[float]:
     ]
 
 
-def _unflatten(joined: list[float], means: Tensor) -> Windows:
+def unflatten(joined: list[float], means: Tensor) -> Windows:
     size = len(joined) // means.shape[2]
     return [joined[start : start + size] for start in range(0, len(joined), size)]
 
@@ -117,7 +122,7 @@ def _unflatten(joined: list[float], means: Tensor) -> Windows:
 def _plain_parts(
     means: Tensor, variances: Tensor, lengths: Tensor, windows: Windows
 ) -> tuple[Tensor, Tensor, Tensor]:
-    band, weights = _precision(variances, windows, lengths)
+    band, weights = precision_and_weights(variances, windows, lengths)
     factor = cholesky_unchecked(band, lengths)
     valid = window_mask(windows, lengths, means.shape[1])[..., None]
     pulls = (torch.where(valid, means, 0.0) * weights).unbind(2)
@@ -130,13 +135,13 @@ def _plain_parts(
 
 
 def _plain_mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
-    return _plain_parts(means, variances, lengths, _unflatten(windows, means))[0].to(means.dtype)
+    return _plain_parts(means, variances, lengths, unflatten(windows, means))[0].to(means.dtype)
 
 
 def _plain_log_prob(
     y: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, joined: list[float]
 ) -> Tensor:
-    windows = _unflatten(joined, means)
+    windows = unflatten(joined, means)
     mean, factor, weights = _plain_parts(means, variances, lengths, windows)
     squares = (weights * apply_windows(y - mean, windows, lengths)[0].square()).sum(2)
     terms = fill_padding(factor[..., 0], lengths, 1.0).log() - 0.5 * (squares + math.log(2 * math.pi))
@@ -149,22 +154,27 @@ def _table(joined: tuple[float, ...], count: int) -> tuple[trajectory_kernel.Tap
     windows = np.reshape(joined, (count, -1))
     listed, size, centre = (
         [taps(window) for window in windows.tolist()],
-        _band_size(windows.tolist()),
+        band_size(windows.tolist()),
         windows.shape[1] // 2,
     )
     reach = np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed])
-    is_near = size == 3 and reach.max() == 1
+    is_near = size == 3 and reach.max() == 1 and listed[0] == [(0, 1.0)] and count <= 3
+    near = (
+        np.pad(windows[1:, centre - 1 : centre + 2], ((0, 3 - count), (0, 0)))
+        if is_near
+        else np.empty((0, 3))
+    )
     table = trajectory_kernel.Taps(
         starts=np.cumsum([0, *map(len, listed)]),
         offsets=np.array([offset for window in listed for offset, _ in window]),
         weights=np.array([tap for window in listed for _, tap in window]),
         reach=reach,
-        near=windows[:, centre - 1 : centre + 2].copy() if is_near else np.empty((0, 3)),
+        near=near,
     )
     return table, size
 
 
-def _run(
+def run(
     function: Any,
     cost: int,
     means: Tensor,
@@ -186,7 +196,13 @@ def _run(
 def _mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
     counts = as_lengths(lengths, means.shape[1])
     out = new_output(means, counts, (*means.shape[:2], means.shape[3]))
-    _run(trajectory_kernel.mean, 80, means, variances, windows, counts, out.numpy())
+    (table, size), vectors = _table(tuple(windows), means.shape[2]), max(-(-means.shape[3] // LANES), 1)
+    # Memory is read far faster in whole frames, as long as what a task keeps of them stays in the cache.
+    tasks = -(-vectors // max(_CACHED_VECTORS // max(means.shape[1], 1), 1)) if len(table.near) else vectors
+    each = -(-vectors // tasks)
+    work = np.repeat(counts * 40 * each, -(-means.shape[3] // (each * LANES)))
+    arrays = as_broadcast_array(means), as_broadcast_array(variances)
+    run_parallel(trajectory_kernel.mean, work, *arrays, table, size, counts, each, out.numpy())
     return out
 
 
@@ -197,7 +213,7 @@ def _mlpg_gradient(
     counts = as_lengths(lengths, means.shape[1])
     outs = [new_output(means, counts), new_output(variances, counts)]
     arrays = as_broadcast_array(grad), *(out.numpy() for out in outs)
-    _run(trajectory_kernel.mean_gradient, 150, means, variances, windows, counts, *arrays)
+    run(trajectory_kernel.mean_gradient, 150, means, variances, windows, counts, *arrays)
     return outs
 
 
@@ -206,7 +222,7 @@ def _trajectory_log_prob(
     y: Tensor, means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]
 ) -> Tensor:
     counts, sums = as_lengths(lengths, y.shape[1]), lane_sums(y)
-    _run(trajectory_kernel.log_prob, 90, means, variances, windows, counts, as_array(y), sums.numpy().ravel())
+    run(trajectory_kernel.log_prob, 90, means, variances, windows, counts, as_array(y), sums.numpy().ravel())
     return sums.sum(1).to(y.dtype)
 
 
@@ -217,7 +233,7 @@ def _trajectory_log_prob_gradient(
     counts = as_lengths(lengths, y.shape[1])
     outs = [new_output(tensor, counts) for tensor in (y, means, variances)]
     arrays = as_array(y), as_array(grad), *(out.numpy() for out in outs)
-    _run(trajectory_kernel.log_prob_gradient, 250, means, variances, windows, counts, *arrays)
+    run(trajectory_kernel.log_prob_gradient, 250, means, variances, windows, counts, *arrays)
     return outs
 
 

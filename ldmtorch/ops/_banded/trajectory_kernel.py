@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy import ndarray
 
 from ldmtorch._backend.numba.jit import inline, kernel, subroutine
@@ -19,8 +20,8 @@ from ldmtorch.ops._shortcuts import prefetch, whole_vector
 class Taps(NamedTuple):
     """Window w has the taps `starts[w] <= i < starts[w+1]`, with `weights[i]` on frame `t + offsets[i]`.
 
-    `reach` [W, 2] says how far each looks back and ahead. If the band has three entries and no window reaches
-    further than one frame, `near` [W, 3] has the weights of t-1, t and t+1. Otherwise it is empty.
+    `reach` [W, 2] says how far each looks back and ahead. The usual windows are `[1]` and one or two more
+    that reach one frame each way. `near` [2, 3] has those weights of t-1, t and t+1, or else it is empty.
     """
 
     starts: ndarray
@@ -28,6 +29,17 @@ class Taps(NamedTuple):
     weights: ndarray
     reach: ndarray
     near: ndarray
+
+
+class Room(NamedTuple):
+    """Working memory for G vectors of features: `[G, T, size]`, `[G, T]` and `[G, ROWS]`."""
+
+    factor: Any
+    mu: Any
+    rows: Any
+
+
+ROWS = 13
 
 
 @inline
@@ -39,12 +51,12 @@ def _task(task: int, features: int) -> tuple[int, int, int]:
 
 
 @inline
-def _is_valid(windows: Any, w: int, t: int, length: int) -> bool:
+def is_valid(windows: Any, w: int, t: int, length: int) -> bool:
     return windows.reach[w, 0] <= t < length - windows.reach[w, 1]
 
 
 @inline
-def _apply(windows: Any, w: int, x: ndarray, t: int) -> Any:
+def apply_window(windows: Any, w: int, x: ndarray, t: int) -> Any:
     starts, offsets, weights = windows.starts, windows.offsets, windows.weights
     value = splat(0.0)
     for i in range(starts[w], starts[w + 1]):
@@ -61,87 +73,112 @@ def _fetch_ahead(array: ndarray, b: int, t: int, w: int, d: int) -> None:
         prefetch(array, (frame * windows + w) * features + d + LANES - 1)
 
 
+@inline
+def _weighed(m: ndarray, v: ndarray, at: Any, count: int) -> Any:
+    precision = 1.0 / load(v, at, count)
+    return precision, precision * load(m, at, count)
+
+
 @subroutine
-def _generate_near(
-    m: ndarray, v: ndarray, windows: Any, at: Any, length: int, factor: ndarray, mu: ndarray
-) -> None:
-    """`_generate` for the usual windows, in one pass each way.
+def _generate_near(m: ndarray, v: ndarray, windows: Any, at: Any, length: int, room: Room) -> None:
+    """`_generate` for the usual windows, in one pass each way that reads each frame's vectors in a row.
 
     Frame t completes row t-1 of P and of the right-hand side, which is factorised and substituted at once.
-    `on`, `beside` and `beyond` are P[s, s], P[s, s-1] and P[s, s-2], so far, of that row and of the next.
+    A vector's `rows` hold P[s, s], P[s, s-1], P[s, s-2] and the right-hand side, so far, of that row and of
+    the next. Then come the last two inverse pivots, the last two results of substitution, and L[s, s-1].
     """
-    b, d, count = at
-    zero = splat(0.0)
-    on = beside = beyond = rhs = next_on = next_beside = next_beyond = next_rhs = zero
-    inverse1 = inverse2 = z1 = z2 = l1 = zero
+    (b, start, count), (factor, mu, rows), zero, features = at, room, splat(0.0), m.shape[3]
+    b1, h1, a1 = windows.near[0, 0], windows.near[0, 1], windows.near[0, 2]
+    b2, h2, a2 = windows.near[1, 0], windows.near[1, 1], windows.near[1, 2]
+    for g in range(len(rows)):
+        for i in range(ROWS):
+            rows[g, i] = zero
     for t in range(length + 1):
-        row_on, row_beside, row_beyond, row_rhs = on, beside, beyond, rhs
-        on, beside, beyond, rhs = next_on, next_beside, next_beyond, next_rhs
-        next_on = next_beside = next_beyond = next_rhs = zero
-        for w in range(m.shape[2]):
-            if _is_valid(windows, w, t, length):
-                back, here, ahead = windows.near[w, 0], windows.near[w, 1], windows.near[w, 2]
-                _fetch_ahead(m, b, t, w, d)
-                _fetch_ahead(v, b, t, w, d)
-                precision = 1.0 / load(v, (b, t, w, d), count)
-                pull = precision * load(m, (b, t, w, d), count)
-                on, rhs = on + here * here * precision, rhs + here * pull
-                if back != 0 or ahead != 0:
-                    row_on, row_rhs = row_on + back * back * precision, row_rhs + back * pull
-                    next_on, next_rhs = next_on + ahead * ahead * precision, next_rhs + ahead * pull
-                    beside += back * here * precision
-                    next_beside += here * ahead * precision
-                    next_beyond += back * ahead * precision
-        if t > 0:
-            left = row_beside - row_beyond * l1
-            l1, l2 = left * inverse1, row_beyond * inverse2
-            inverse1, inverse2 = 1.0 / (row_on - l2 * row_beyond - l1 * left), inverse1
-            z1, z2 = row_rhs - l2 * z2 - l1 * z1, z1
-            factor[t - 1, 0], factor[t - 1, 1], factor[t - 1, 2], mu[t - 1] = inverse1, l1, l2, z1 * inverse1
-    owed1 = owed2 = zero
-    for t in range(length - 1, -1, -1):
-        mu[t] = value = mu[t] - owed1
-        owed1, owed2 = owed2 + factor[t, 1] * value, factor[t, 2] * value
+        has_second = is_valid(windows, 1, t, length)
+        has_third = m.shape[2] > 2 and is_valid(windows, 2, t, length)
+        for g in range(len(rows)):
+            d, s = min(start + g * LANES, features - count), rows[g]
+            if len(rows) * LANES < features:
+                for w in range(3):
+                    _fetch_ahead(m, b, t, w, d)
+                    _fetch_ahead(v, b, t, w, d)
+            p0, r0 = _weighed(m, v, (b, t, 0, d), count) if t < length else (zero, zero)
+            p1, r1 = _weighed(m, v, (b, t, 1, d), count) if has_second else (zero, zero)
+            p2, r2 = _weighed(m, v, (b, t, 2, d), count) if has_third else (zero, zero)
+            if t > 0:
+                left = s[1] - s[2] * s[12]
+                l1, l2 = left * s[8], s[2] * s[9]
+                inverse = 1.0 / (s[0] + b1 * b1 * p1 + b2 * b2 * p2 - l2 * s[2] - l1 * left)
+                z = s[3] + b1 * r1 + b2 * r2 - l2 * s[11] - l1 * s[10]
+                s[8], s[9], s[10], s[11], s[12] = inverse, s[8], z, s[10], l1
+                factor[g, t - 1, 0], factor[g, t - 1, 1], factor[g, t - 1, 2] = inverse, l1, l2
+                mu[g, t - 1] = z * inverse
+            s[0], s[1] = s[4] + p0 + h1 * h1 * p1 + h2 * h2 * p2, s[5] + b1 * h1 * p1 + b2 * h2 * p2
+            s[2], s[3] = s[6], s[7] + r0 + h1 * r1 + h2 * r2
+            s[4], s[5] = a1 * a1 * p1 + a2 * a2 * p2, h1 * a1 * p1 + h2 * a2 * p2
+            s[6], s[7] = b1 * a1 * p1 + b2 * a2 * p2, a1 * r1 + a2 * r2
+    for g in range(len(rows)):
+        owed1 = owed2 = zero
+        for t in range(length - 1, -1, -1):
+            mu[g, t] = value = mu[g, t] - owed1
+            owed1, owed2 = owed2 + factor[g, t, 1] * value, factor[g, t, 2] * value
 
 
 @subroutine
-def _generate(
-    m: ndarray, v: ndarray, windows: Any, at: Any, length: int, factor: ndarray, mu: ndarray
+def accumulate(
+    m: ndarray, v: ndarray, windows: Any, at: Any, length: int, band: ndarray, rhs: ndarray
 ) -> None:
-    """Fill in the factor of P, and mu."""
-    if len(windows.near):
-        _generate_near(m, v, windows, at, length, factor, mu)
-        return
+    """Fill in P, and P mu."""
     starts, offsets, weights = windows.starts, windows.offsets, windows.weights
     b, d, count = at
     for t in range(length):
-        mu[t] = splat(0.0)
-        for k in range(factor.shape[1]):
-            factor[t, k] = splat(0.0)
+        rhs[t] = splat(0.0)
+        for k in range(band.shape[1]):
+            band[t, k] = splat(0.0)
     for t in range(length):
         for w in range(m.shape[2]):
-            if _is_valid(windows, w, t, length):
+            if is_valid(windows, w, t, length):
+                _fetch_ahead(m, b, t, w, d)
+                _fetch_ahead(v, b, t, w, d)
                 precision, mean = 1.0 / load(v, (b, t, w, d), count), load(m, (b, t, w, d), count)
                 for i in range(starts[w], starts[w + 1]):
                     row, scaled = t + offsets[i], weights[i] * precision
-                    mu[row] += scaled * mean
+                    rhs[row] += scaled * mean
                     for j in range(starts[w], i + 1):
-                        factor[row, offsets[i] - offsets[j]] += weights[j] * scaled
-    factorize(factor, length)
-    solve(factor, mu, length)
+                        band[row, offsets[i] - offsets[j]] += weights[j] * scaled
+
+
+@subroutine
+def _generate(m: ndarray, v: ndarray, windows: Any, at: Any, length: int, room: Room) -> None:
+    """Fill in the factor of P, and mu. Only the usual windows may have room for several vectors."""
+    if len(windows.near):
+        _generate_near(m, v, windows, at, length, room)
+        return
+    accumulate(m, v, windows, at, length, room.factor[0], room.mu[0])
+    factorize(room.factor[0], length)
+    solve(room.factor[0], room.mu[0], length)
+
+
+@register_jitable
+def _new_room(vectors: int, frames: int, size: int) -> Room:
+    factor, mu = np.empty((vectors, frames, size, LANES)), np.empty((vectors, frames, LANES))
+    return Room(as_vectors(factor), as_vectors(mu), as_vectors(np.empty((vectors, ROWS, LANES))))
 
 
 @kernel
 def mean(
-    first: int, last: int, m: ndarray, v: ndarray, windows: Any, size: int, lengths: ndarray, out: ndarray
-) -> None:
-    frames = out.shape[1]
-    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    first: int, last: int, m: ndarray, v: ndarray, windows: Any, size: int, lengths: ndarray, vectors: int,
+    out: ndarray,
+) -> None:  # fmt: skip
+    """A task is one sequence and that many `vectors` of features."""
+    room, features = _new_room(vectors, out.shape[1], size), out.shape[2]
     for task in range(first, last):
-        b, d, count = _task(task, m.shape[3])
-        _generate(m, v, windows, (b, d, count), lengths[b], factor, mu)
+        b, group = divmod(task, -(-features // (vectors * LANES)))
+        d, count = whole_vector(group * vectors, features)
+        _generate(m, v, windows, (b, d, count), lengths[b], room)
         for t in range(lengths[b]):
-            store(out, (b, t, d), count, mu[t])
+            for g in range(vectors):
+                store(out, (b, t, min(d + g * LANES, features - count)), count, room.mu[g, t])
 
 
 @kernel
@@ -151,12 +188,13 @@ def mean_gradient(
 ) -> None:  # fmt: skip
     """With u = P^-1 grad, the gradient of m is Wu / v, and that of v is Wu (W mu - m) / v^2."""
     frames = grad_m.shape[1]
-    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    room = _new_room(1, frames, size)
+    factor, mu = room.factor[0], room.mu[0]
     u = as_vectors(np.empty((frames, LANES)))
     for task in range(first, last):
         b, d, count = _task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, factor, mu)
+        _generate(m, v, windows, (b, d, count), length, room)
         for t in range(length):
             u[t] = load(grad, (b, t, d), count)
         solve(factor, u, length)
@@ -164,10 +202,10 @@ def mean_gradient(
             for w in range(m.shape[2]):
                 at = (b, t, w, d)
                 of_m = of_v = splat(0.0)
-                if _is_valid(windows, w, t, length):
+                if is_valid(windows, w, t, length):
                     precision = 1.0 / load(v, at, count)
-                    of_m = precision * _apply(windows, w, u, t)
-                    of_v = precision * of_m * (_apply(windows, w, mu, t) - load(m, at, count))
+                    of_m = precision * apply_window(windows, w, u, t)
+                    of_v = precision * of_m * (apply_window(windows, w, mu, t) - load(m, at, count))
                 store(grad_m, at, count, of_m)
                 store(grad_v, at, count, of_v)
 
@@ -179,11 +217,12 @@ def log_prob(
 ) -> None:  # fmt: skip
     """With P = L D L', the entries of L'(y - mu) are independent, with precisions D."""
     frames = y.shape[1]
-    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    room = _new_room(1, frames, size)
+    factor, mu = room.factor[0], room.mu[0]
     for task in range(first, last):
         b, d, count = lane_task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, factor, mu)
+        _generate(m, v, windows, (b, d, count), length, room)
         squares, mantissa, exponent = splat(0.0), splat(1.0), splat(0.0)
         for t in range(length - 1, -1, -1):
             mu[t] = error = load(y, (b, t, d), count) - mu[t]
@@ -204,13 +243,14 @@ def log_prob_gradient(
     """With e = W(y - mu), m has the gradient e / v, and v has (e (e + 2 (W mu - m)) - W P^-1 W') / 2v^2."""
     starts, offsets, weights = windows.starts, windows.offsets, windows.weights
     frames = y.shape[1]
-    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    room = _new_room(1, frames, size)
+    factor, mu = room.factor[0], room.mu[0]
     inverse, error = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
     of_y = as_vectors(np.empty((frames, LANES)))
     for task in range(first, last):
         b, d, count = _task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, factor, mu)
+        _generate(m, v, windows, (b, d, count), length, room)
         invert(factor, inverse, length)
         for t in range(length):
             error[t], of_y[t] = load(y, (b, t, d), count) - mu[t], splat(0.0)
@@ -218,10 +258,10 @@ def log_prob_gradient(
             for w in range(m.shape[2]):
                 at = (b, t, w, d)
                 of_m = of_v = splat(0.0)
-                if _is_valid(windows, w, t, length):
-                    precision, e = 1.0 / load(v, at, count), _apply(windows, w, error, t)
+                if is_valid(windows, w, t, length):
+                    precision, e = 1.0 / load(v, at, count), apply_window(windows, w, error, t)
                     of_m = grad[b] * precision * e
-                    of_v = e * (0.5 * e + _apply(windows, w, mu, t) - load(m, at, count))
+                    of_v = e * (0.5 * e + apply_window(windows, w, mu, t) - load(m, at, count))
                     for i in range(starts[w], starts[w + 1]):
                         row = t + offsets[i]
                         of_y[row] -= weights[i] * of_m

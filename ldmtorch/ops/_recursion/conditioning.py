@@ -13,7 +13,6 @@ Nothing is subtracted from the prior's precision, so after the last observation 
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -28,9 +27,11 @@ from ldmtorch._backend.checks import (
     working_dtype,
 )
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
-from ldmtorch._backend.numba.jit import as_array, run_parallel
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
+from ldmtorch._backend.numba.lanes import lane_work
 from ldmtorch._backend.options import describe
 from ldmtorch.ops._recursion import conditioning_kernel, differences
+from ldmtorch.ops._recursion.conditioning_kernel import Steps
 from ldmtorch.ops._recursion.linear import linear_recursion
 
 
@@ -76,21 +77,29 @@ def condition_recursion(
     check_tensor("coefficients", coefficients, "B T D K")
     for name, value in (("bias", bias), ("variance", variance), ("y", y)):
         check_tensor(name, value, "B T D", **dict(zip("BTD", coefficients.shape, strict=False)))
+    mask, lengths = check_entry_mask(mask, y), check_lengths(lengths, y)
+    dtype = working_dtype(coefficients, bias, variance, y)
+    tensors = [part.to(dtype) for part in (coefficients, bias, variance, y)]
+    is_easy = is_compiled(y) and not differences.is_needed(tensors[0], lengths, mask)
+    return Recursion(*(_conditioned_recursion if is_easy else plain_conditioned)(*tensors, mask, lengths))
+
+
+def check_entry_mask(mask: Tensor, y: Tensor) -> Tensor:
+    """A mask with the shape of `y`, on its device."""
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != y.shape:
         raise ValueError(f"mask must be a bool tensor of shape {list(y.shape)}, got {describe(mask)}")
-    lengths = None if lengths is None else check_lengths(lengths, y)
-    dtype, wide, order = (
-        working_dtype(coefficients, bias, variance, y),
-        widest_dtype(y),
-        coefficients.shape[3],
-    )
+    return mask.to(y.device)
+
+
+def plain_conditioned(
+    coefficients: Tensor, bias: Tensor, variance: Tensor, y: Tensor, mask: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    wide, order = widest_dtype(y), coefficients.shape[3]
     a, c, q = (fill_padding(part, lengths).to(wide) for part in (coefficients, bias, variance))
     a = a if order else pad(a, (0, 1))
     mask = fill_padding(mask, lengths, False)
     y = torch.where(mask, y, 0.0).to(wide)
-
-    is_easy = is_compiled(a) and not differences.is_needed(a.masked_fill(mask[..., None], 0.0), None)
-    row = (_future_precision if is_easy else _plain)(a, q, mask)
+    row = first_row(a, q, mask)
     j, p = row[..., :1], pad(row[..., 1:], (0, 1))
     observed, c, q, y = mask[..., None], c[..., None], q[..., None], y[..., None]
     g = torch.where(observed, 0.0, 1 / (1 + q * j))
@@ -99,7 +108,7 @@ def condition_recursion(
     drive = _ahead((u - p) * y - u * c).sum(-1)
     h = linear_recursion(_ahead(pulled).flip(1), drive.flip(1)).flip(1)[..., None]
     fields = pulled[..., :order], (g * (c + q * h) + y)[..., 0], (g * q)[..., 0]
-    return Recursion(*(field.to(dtype) for field in fields))
+    return [field.to(bias.dtype).contiguous() for field in fields]
 
 
 def _ahead(lags: Tensor) -> Tensor:
@@ -109,7 +118,7 @@ def _ahead(lags: Tensor) -> Tensor:
     return pad(lags, (0, 0, 0, 0, 0, order))[:, 1:].gather(1, later.expand(lags.shape))
 
 
-def _plain(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
+def first_row(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
     """The first row of J, by a scan."""
     order, observed = a.shape[3], mask[..., None]
     hidden_a, hidden_q = a.masked_fill(observed, 0.0), q.masked_fill(mask, 0.0)[..., None, None]
@@ -150,26 +159,30 @@ def _scan(transition: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
     return scan.shift(scan.scan(combine, elements)[2].flip(1), -1)
 
 
-def _work(a: Tensor, cost: int) -> np.ndarray:
-    return np.full(a.shape[0], a.shape[1:].numel() * (4 + a.shape[3]) * cost)
+@define_op(lambda *inputs: [part.new_empty(part.shape) for part in inputs[:3]])
+def _conditioned_recursion(
+    coefficients: Tensor, bias: Tensor, variance: Tensor, y: Tensor, mask: Tensor, lengths: Tensor
+) -> list[Tensor]:
+    counts, prior = as_lengths(lengths, y.shape[1]), (coefficients, bias, variance)
+    outs = [new_output(part, counts) for part in prior]
+    arrays = Steps(*map(as_broadcast_array, prior)), as_broadcast_array(y), as_broadcast_array(mask), counts
+    work = lane_work(counts, y.shape[2], 20 + 10 * coefficients.shape[3])
+    run_parallel(conditioning_kernel.condition, work, *arrays, Steps(*map(as_array, outs)))
+    return outs
 
 
-@define_op(lambda a, *_: a.new_empty(a.shape))
-def _future_precision(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
-    row = np.zeros(a.shape)
-    arrays = as_array(a.double()), as_array(q.double()), as_array(mask)
-    run_parallel(conditioning_kernel.future_precision, _work(a, 1), *arrays, row)
-    return torch.from_numpy(row).to(a.dtype)
+@define_op(empty_gradients(4))
+def _conditioned_recursion_gradient(
+    grads: list[Tensor], coefficients: Tensor, bias: Tensor, variance: Tensor, y: Tensor, mask: Tensor,
+    lengths: Tensor,
+) -> list[Tensor]:  # fmt: skip
+    counts, prior = as_lengths(lengths, y.shape[1]), (coefficients, bias, variance)
+    outs = [new_output(part, counts) for part in (*prior, y)]
+    arrays = Steps(*map(as_broadcast_array, prior)), as_broadcast_array(y), as_broadcast_array(mask), counts
+    results = Steps(*map(as_broadcast_array, grads)), Steps(*map(as_array, outs[:3])), as_array(outs[3])
+    work = lane_work(counts, y.shape[2], 50 + 30 * coefficients.shape[3])
+    run_parallel(conditioning_kernel.condition_gradient, work, *arrays, *results)
+    return outs
 
 
-@define_op(empty_gradients(2))
-def _future_precision_gradient(grad: Tensor, a: Tensor, q: Tensor, mask: Tensor) -> list[Tensor]:
-    row, owed = np.zeros(a.shape), as_array(grad).astype(np.float64)
-    grad_a, grad_q = np.zeros(a.shape), np.zeros(q.shape)
-    arrays = as_array(a.double()), as_array(q.double()), as_array(mask), row
-    run_parallel(conditioning_kernel.future_precision, _work(a, 1), *arrays)
-    run_parallel(conditioning_kernel.future_precision_gradient, _work(a, 3), *arrays, owed, grad_a, grad_q)
-    return [torch.from_numpy(part).to(a.dtype) for part in (grad_a, grad_q)]
-
-
-set_gradient(_future_precision, _future_precision_gradient, _plain)
+set_gradient(_conditioned_recursion, _conditioned_recursion_gradient, plain_conditioned)

@@ -58,11 +58,22 @@ def _centres(coefficients: Tensor, lengths: Tensor | None) -> Tensor:
     return torch.where(above, 1.0, -below.to(taps.dtype))
 
 
-def is_needed(coefficients: Tensor, lengths: Tensor | None) -> bool:
-    """Whether a kernel that keeps a covariance may lose digits. It never waits for another device to tell."""
+def is_needed(coefficients: Tensor, lengths: Tensor, mask: Tensor | None = None) -> bool:
+    """Whether a kernel that keeps a covariance may lose digits, on the entries outside `mask` `[B, T, D]`.
+
+    It never waits for another device to tell.
+    """
     if not applies_to(coefficients):
         return False
-    return not is_untracked(coefficients.detach()) or bool(_centres(coefficients, lengths).any())
+    if not is_untracked(taps := coefficients.detach()):
+        return True
+    # The polynomial's value at 1 and -1 rules out most filters, for a tenth of the cost of the whole test.
+    signs = taps.new_tensor([[1.0], [-1.0]]) ** torch.arange(1, taps.shape[3] + 1)
+    with no_autocast(taps):
+        values = (signs @ taps.flatten(0, 2).T).sub_(1).abs_()
+    if not values.numel() or values.min() >= 2 * _NEAR[0]:
+        return False
+    return bool(_centres(taps if mask is None else taps.masked_fill(mask[..., None], 0.0), lengths).any())
 
 
 def recursion(coefficients: Tensor, inputs: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
