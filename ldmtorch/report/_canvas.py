@@ -2,13 +2,14 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ldmtorch._files import write_bytes
 
@@ -27,21 +28,39 @@ _STYLE: dict[str, Any] = {
     "grid.color": "#e8e8e8",
     "legend.frameon": False,
     "lines.linewidth": 1.3,
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
 }
 
 
 def colour(index: int) -> str:
-    """The colour of the run at `index`."""
+    """The colour of the system at `index`."""
     return COLOURS[index % len(COLOURS)]
 
 
 @contextmanager
-def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
-    """Give a figure of that many inches, and write it as a PNG when the block ends."""
+def picture(
+    path: Path, width: float, height: float, *, vector: bool = False, key: Sequence[str] = ()
+) -> Iterator[Figure]:
+    """Give a figure of that many inches, and write it as a PNG when the block ends.
+
+    With `vector`, a PDF goes beside it. That stands alone, so it gets a `key`: the names of the colours.
+    """
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((width, height), dpi=150, layout="constrained")
         yield figure
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png")
-    write_bytes(path, buffer.getvalue())
+        write_bytes(path, _encoded(figure, "png"))
+        if key:
+            figure.set_layout_engine("none")
+            lines = [Line2D([], [], color=colour(index), linewidth=3) for index in range(len(key))]
+            labels = [f"{number} {name}" for number, name in enumerate(key, 1)]
+            figure.legend(lines, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2)
+        if vector:
+            options = {"bbox_inches": "tight", "metadata": {"CreationDate": None}}
+            write_bytes(path.with_suffix(".pdf"), _encoded(figure, "pdf", **options))
+
+
+def _encoded(figure: Figure, kind: str, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, **options)
+    return buffer.getvalue()

@@ -1,17 +1,19 @@
-"""Charts that set runs side by side. A run is known by its colour and its number in the table."""
+"""Charts that set systems side by side. Each is known by its colour and its number in the table."""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from ldmtorch.report._canvas import colour, picture
-from ldmtorch.report._entry import Entry
+from ldmtorch.report._systems import System
 from ldmtorch.speech import VocoderSettings
 
 _SIZE, _BADGE_POINTS = (4.6, 3.3), 13
@@ -26,8 +28,12 @@ _CURVES = {
 }
 
 
+def _chart(path: Path, systems: Sequence[System]) -> AbstractContextManager[Figure]:
+    return picture(path, *_SIZE, vector=True, key=[system.name for system in systems])
+
+
 def _label_points(axes: Axes, points: Mapping[int, tuple[float, float]]) -> None:
-    """Mark each run's point, and tie its numbered badge to it from the nearest free place."""
+    """Mark each system's point, and tie its numbered badge to it from the nearest free place."""
     box = _BADGE_POINTS / (0.78 * 72 * np.array(_SIZE))  # a badge, as a fraction of the axes
     axes.autoscale_view()
     dots = (axes.transScale + axes.transLimits).transform(list(points.values()))
@@ -52,18 +58,22 @@ def _label_points(axes: Axes, points: Mapping[int, tuple[float, float]]) -> None
         )
 
 
-def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
+def draw_costs(systems: Sequence[System], folder: Path) -> dict[Path, str]:
     """Distortion against computation, size and time. Returns each picture's description."""
     drawn = {}
     for key, label in _COSTS.items():
-        points = {n: (x, y) for n, e in enumerate(entries) if (x := e.value(key)) and (y := e.value("mcd"))}
+        points = {
+            n: (x, y)
+            for n, s in enumerate(systems)
+            if (x := s.cell(key).value) and (y := s.cell("mcd").value)
+        }
         if not points:
             continue
-        with picture(path := folder / f"mcd-{key}.png", *_SIZE) as figure:
+        with _chart(path := folder / f"mcd-{key}.png", systems) as figure:
             axes = figure.add_subplot(xscale="log", xlabel=label, ylabel="test MCD (dB)")
             for index, (x, y) in points.items():
-                _, low, high = entries[index].interval("mcd") or (y, y, y)
-                axes.plot([x, x], [low, high], color=colour(index), linewidth=1)
+                spread = systems[index].spread("mcd")
+                axes.plot([x, x], [spread.low or y, spread.high or y], color=colour(index), linewidth=1)
             costs = [x for x, _ in points.values()]
             axes.set_xlim(min(costs) / 2, max(costs) * 2)
             axes.xaxis.set_major_locator(
@@ -79,16 +89,16 @@ def draw_costs(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
     return drawn
 
 
-def draw_modulation(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
-    """How much of natural speech's movement each run has, at each speed. Returns the description."""
-    curves = {
-        index: entry.scores.modulation
-        for index, entry in enumerate(entries)
-        if entry.scores is not None and entry.scores.modulation is not None
-    }
+def draw_modulation(systems: Sequence[System], folder: Path) -> dict[Path, str]:
+    """How much of natural speech's movement each system has, at each speed. Returns the description."""
+    curves = {}
+    for index, system in enumerate(systems):
+        spectra = [e.scores.modulation for e in system.seeds if e.scores and e.scores.modulation is not None]
+        if spectra:
+            curves[index] = np.mean(spectra, axis=0)
     if not curves:
         return {}
-    with picture(path := folder / "modulation.png", *_SIZE) as figure:
+    with _chart(path := folder / "modulation.png", systems) as figure:
         axes = figure.add_subplot(xlabel="modulation frequency (Hz)", ylabel="power over natural speech (dB)")
         axes.axhline(0, color="black", linewidth=0.8)
         top = 0.5 / VocoderSettings.frame_period
@@ -101,27 +111,28 @@ def draw_modulation(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
     return {path: "The modulation spectrum of each system, against that of natural speech"}
 
 
-def draw_learning_curves(entries: Sequence[Entry], folder: Path) -> dict[Path, str]:
-    """One picture for each quantity that some run logged. Returns their descriptions."""
+def draw_learning_curves(systems: Sequence[System], folder: Path) -> dict[Path, str]:
+    """A picture for each logged quantity, with a line for each seed. Returns their descriptions."""
     drawn = {}
     for key, label in _CURVES.items():
-        curves = {
-            index: np.array(points)
-            for index, entry in enumerate(entries)
+        curves = [
+            (index, np.array(points))
+            for index, system in enumerate(systems)
+            for entry in system.seeds
             if (
                 points := [
                     (row["epoch"], row[key]) for row in entry.history if np.isfinite(row.get(key, np.nan))
                 ]
             )
-        }
+        ]
         if not curves:
             continue
-        with picture(path := folder / f"{key}.png", *_SIZE) as figure:
+        with _chart(path := folder / f"{key}.png", systems) as figure:
             axes = figure.add_subplot(xlabel="epoch or EM pass", ylabel=label)
-            for index, curve in curves.items():
+            for index, curve in curves:
                 axes.plot(*curve.T, color=colour(index))
-            values = np.concatenate([curve[:, 1] for curve in curves.values()])
-            ends = [curve[-1, 1] for curve in curves.values()]
+            values = np.concatenate([curve[:, 1] for _, curve in curves])
+            ends = [curve[-1, 1] for _, curve in curves]
             # Early steps can lie far enough off to flatten all the rest.
             off = abs(values - np.median(ends))
             shown = np.append(values[off <= max(12 * np.median(off), 0.1 * abs(np.median(ends)))], ends)
@@ -129,6 +140,6 @@ def draw_learning_curves(entries: Sequence[Entry], folder: Path) -> dict[Path, s
                 axes.set_ylim(shown.min() - margin, shown.max() + margin)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             axes.grid()
-            _label_points(axes, {index: tuple(curve[-1]) for index, curve in curves.items()})
+            _label_points(axes, {index: tuple(curve[-1]) for index, curve in curves})
         drawn[path] = f"The {label} in training"
     return drawn

@@ -6,87 +6,55 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import torch
 from tqdm import tqdm
 
-from ldmtorch._files import StrPath, write_json, write_text
+from ldmtorch._files import StrPath, read_text, write_json, write_text
+from ldmtorch._tables import write_tables
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.models import Script
-from ldmtorch.report import _page
+from ldmtorch.report import _page, _results
 from ldmtorch.report._canvas import colour
 from ldmtorch.report._charts import draw_costs, draw_learning_curves, draw_modulation
 from ldmtorch.report._entry import Entry
-from ldmtorch.report._page import ASSETS, Card
-from ldmtorch.report._pictures import (
-    RANGE_DECIBELS,
-    SIGMAS,
-    TOP_HERTZ,
-    spectrogram,
-    write_band_card,
-    write_spectrogram,
-)
+from ldmtorch.report._listening import write_clips
+from ldmtorch.report._page import ASSETS, SCORES, Card
+from ldmtorch.report._pictures import write_band_card
 from ldmtorch.report._scores import open_runs
+from ldmtorch.report._systems import System, distinct_names, group
 from ldmtorch.report._view import View
-from ldmtorch.speech import Utterance, read_audio, vocode, write_audio
 from ldmtorch.training import test
-from ldmtorch.voice import Voice
 
 _MARKER = "written-by-ldmtorch.txt"
+_TABLE_FILES = tuple(f"{SCORES}.{suffix}" for suffix in ("md", "csv", "tex"))
 _UTTERANCES = 3
 
 
 def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
     """Write `out/index.html` and `out/results.json`, and return the latter: each run's metrics by name.
 
-    The page's pictures and sounds go to `out/assets`, so the folder can be moved or shared. An earlier
-    comparison in `out` is replaced, and nothing else there is touched. Runs that used different features or
-    test sets give an `InputWarning`, which the page repeats.
+    Runs whose settings differ only in the seed are one system on the page. Its table of scores also goes to
+    `out/scores.csv`, `.tex` and `.md`. The other tables, the sounds and the plots (as PNG and PDF) go to
+    `out/assets`, so the folder can be moved or shared. An earlier comparison in `out` is replaced, and
+    nothing else there is touched. Runs that used different features or test sets give an `InputWarning`,
+    which the page repeats.
 
     Args:
-        runs: run folders with different names. The first is the baseline of the paired differences. One that
-            has no `metrics.json` is tested first.
+        runs: run folders. The first is the baseline of the paired differences. Folders with one name are
+            told apart by their parents. One that has no `metrics.json` is tested first.
         out: the folder to write to.
     """
     root, opened = Path(out), open_runs(runs, "runs")
-    first = {run.name: run for run in reversed(opened)}
-    InputError.raise_any(
-        f"{run.root}: has the same folder name as {first[run.name].root}; rename one of them"
-        for run in opened
-        if first[run.name] is not run
-    )
+    named = dict(zip(distinct_names(opened), opened, strict=True))
     _check_free(root)
     for run in opened:
         if not (run.root / "metrics.json").is_file():
             test(run.root)
-    entries = [Entry(run) for run in tqdm(opened, desc="Reading runs", unit="run", delay=3)]
+    entries = [Entry(run, name) for name, run in tqdm(named.items(), "Reading runs", unit="run", delay=3)]
     mismatches = [entry.mismatches(entries[0]) for entry in entries]
+    systems, comparable = group(entries), not any(mismatches)
     with _new_assets(root) as folder:
-        names = _shown_utterances(entries)
-        clips = {name: _clips(entries, name, folder / f"speech{n}") for n, name in enumerate(names, 1)}
-        sections = [
-            _page.scores_table(entries, comparable=not any(mismatches)),
-            _page.differences_table(entries),
-            _page.smoothing_section(entries, draw_modulation(entries, folder)),
-            _page.charts("Distortion against cost", entries, draw_costs(entries, folder)),
-            _page.charts("Learning curves", entries, draw_learning_curves(entries, folder)),
-            _page.gallery(
-                "Speech",
-                "Each system speaks with natural durations: enhanced, as <code>--enhance</code> makes it, "
-                "and as the plain mean, which the scores above measure. Vocoded speech is the "
-                "recording made again from its own features. Spectrograms span 0 to "
-                f"{TOP_HERTZ // 1000} kHz and {RANGE_DECIBELS} dB, on one scale for each utterance.",
-                {name: cards for name, cards in clips.items() if cards},
-            ),
-            _page.gallery(
-                "Trajectories",
-                f"Natural mel-cepstra in black, over each system's mean and a band of {SIGMAS} standard "
-                "deviations. A band of the right width holds 87% of the frames.",
-                _bands(entries, names, folder),
-            ),
-        ]
+        sections = _sections(systems, comparable, folder)
     affected: dict[str, list[str]] = {}
     for entry, reasons in zip(entries, mismatches, strict=True):
         for reason in (*reasons, *entry.missing):
@@ -94,10 +62,37 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
     cautions = [f"{', '.join(whose)}: {reason}" for reason, whose in affected.items()]
     results = {entry.name: entry.metrics for entry in entries}
     write_json(root / "results.json", results)
+    write_tables(root / SCORES, [_results.scores(systems, comparable=comparable, intervals=False)])
     write_text(root / "index.html", _page.page(cautions, sections))
     for caution in cautions:
         warnings.warn(caution, InputWarning, stacklevel=2)
     return results
+
+
+def _sections(systems: Sequence[System], comparable: bool, folder: Path) -> list[str]:
+    """The page's sections, whose files go to `folder`."""
+    differences, costs, parts = (
+        _results.differences(systems),
+        _results.costs(systems),
+        _results.breakdowns(systems),
+    )
+    smoothing = _results.smoothing(systems, intervals=False)
+    for name, table in {"differences": differences, "costs": costs, "smoothing": smoothing, **parts}.items():
+        if table.rows:
+            write_tables(folder / name, [table])
+    names = _shown_utterances([system.first for system in systems])
+    return [
+        _page.scores(systems, _results.scores(systems, comparable=comparable, intervals=True)),
+        _page.differences(systems, differences),
+        *(_page.breakdown(systems, name, table) for name, table in parts.items()),
+        _page.smoothing(
+            systems, _results.smoothing(systems, intervals=True), draw_modulation(systems, folder)
+        ),
+        _page.costs(systems, costs, draw_costs(systems, folder)),
+        _page.learning_curves(systems, draw_learning_curves(systems, folder)),
+        _page.speech(write_clips(systems, names, folder)),
+        _page.trajectories(_bands(systems, names, folder)),
+    ]
 
 
 def _check_free(root: Path) -> None:
@@ -110,6 +105,8 @@ def _check_free(root: Path) -> None:
         with index.open("rb") as file:
             ours["index.html"] = _page.GENERATOR.encode() in file.read(1024)
     ours["results.json"] = any(ours.values())
+    marker = read_text(root / ASSETS / _MARKER) if ours[ASSETS] else ""
+    ours |= {name: name in marker for name in _TABLE_FILES}  # Earlier releases wrote none.
     InputError.raise_any(
         f"{root / name}: exists and is not from an earlier comparison; choose another --out"
         for name, is_ours in ours.items()
@@ -123,8 +120,9 @@ def _new_assets(root: Path) -> Iterator[Path]:
     work = root / f".partial-{ASSETS}"
     shutil.rmtree(work, ignore_errors=True)
     try:
+        note = "`ldmtorch compare` wrote this folder, and replaces all that is in it"
         write_text(
-            work / "new" / _MARKER, "`ldmtorch compare` wrote this folder, and replaces all that is in it.\n"
+            work / "new" / _MARKER, f"{note}.\nIt also replaces {', '.join(_TABLE_FILES)} beside it.\n"
         )
         yield work / "new"
         if (root / ASSETS).exists():
@@ -144,70 +142,15 @@ def _shown_utterances(entries: Sequence[Entry]) -> list[str]:
     return shown
 
 
-def _having(entries: Sequence[Entry], name: str) -> dict[int, Entry]:
-    return {
-        index: entry for index, entry in enumerate(entries) if entry.scores and name in entry.scores.frames
-    }
-
-
-class _Sound(NamedTuple):
-    wave: np.ndarray
-    rate: int
-    title: str
-    run: int | None = None
-    enhanced: bool = False
-
-    def card(self, stem: Path) -> Card:
-        tag = self.title.lower() if self.run is None else f"{self.run + 1}{'-enhanced' * self.enhanced}"
-        path = stem.with_name(f"{stem.name}-{tag}.wav")
-        note = "" if self.run is None else "enhanced" if self.enhanced else "plain mean"
-        return Card(self.title, self.run, path.with_suffix(".png"), path, note)
-
-
-@torch.no_grad()
-def _enhanced(voice: Voice, utterance: Utterance) -> np.ndarray:
-    """What `test` spoke, enhanced."""
-    prediction = voice.model.predict(Script.of(utterance), voice.model.natural_durations(utterance))
-    features = voice.enhancement.apply(voice.mean_features(prediction), voice.settings)
-    return vocode(features, voice.settings, limit=True)
-
-
-def _sounds(entries: Sequence[Entry], name: str) -> Iterator[_Sound]:
-    """Natural, vocoded and generated speech of one utterance."""
-    having = _having(entries, name)
-    if corpora := [entry.corpus for entry in having.values() if entry.corpus is not None]:
-        corpus, rate = corpora[0], corpora[0].settings.sample_rate
-        yield _Sound(corpus.audio(name), rate, "Natural")
-        yield _Sound(vocode(corpus[name].features, corpus.settings), rate, "Vocoded")
-    for index, entry in having.items():
-        if entry.voice is not None and entry.corpus is not None:
-            wave = _enhanced(entry.voice, entry.corpus[name])
-            yield _Sound(wave, entry.voice.sample_rate, entry.name, index, enhanced=True)
-        try:
-            yield _Sound(*read_audio(entry.run.root / "test" / f"{name}.wav"), entry.name, index)
-        except InputError:
-            entry.missing.append(f"no audio of {name} (run `ldmtorch test` again)")
-
-
-def _clips(entries: Sequence[Entry], name: str, stem: Path) -> list[Card]:
-    """Write the sounds of one utterance, with spectrograms on the scale of the first."""
-    sounds = list(_sounds(entries, name))
-    pictures = [spectrogram(sound.wave, sound.rate) for sound in sounds]
-    cards = [sound.card(stem) for sound in sounds]
-    for sound, decibels, card in zip(sounds, pictures, cards, strict=True):
-        write_audio(card.picture.with_suffix(".wav"), sound.wave, sound.rate)
-        write_spectrogram(card.picture, decibels, pictures[0].max())
-    return cards
-
-
-def _bands(entries: Sequence[Entry], names: Sequence[str], folder: Path) -> dict[str, list[Card]]:
-    """Each run's trajectory bands, for the first of `names` that it was tested on."""
+def _bands(systems: Sequence[System], names: Sequence[str], folder: Path) -> dict[str, list[Card]]:
+    """Each system's trajectory bands, for the first of `names` that it was tested on."""
     cards: dict[str, list[Card]] = {}
-    for index, entry in enumerate(tqdm(entries, desc="Drawing", unit="run", delay=3)):
+    for index, system in enumerate(tqdm(systems, desc="Drawing", unit="system", delay=3)):
+        entry = system.first
         if entry.voice is None or entry.corpus is None or entry.scores is None:
             continue
         name = next(name for name in names if name in entry.scores.frames)
         path = folder / f"band-{index + 1}.png"
         write_band_card(path, View(entry.voice, entry.corpus[name]), colour(index))
-        cards.setdefault(name, []).append(Card(entry.name, index, path))
+        cards.setdefault(name, []).append(Card(system.name, index, path))
     return cards

@@ -1,13 +1,15 @@
 """One run as a comparison sees it, and what keeps two runs from being compared."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ldmtorch._config_files import deciding_settings, read_config
 from ldmtorch._files import read_json
 from ldmtorch.errors import InputError
-from ldmtorch.report._scores import Estimate, Scores, estimate
+from ldmtorch.report._scores import Scores
 from ldmtorch.speech import Corpus
 from ldmtorch.training import Run
 from ldmtorch.voice import Voice
@@ -20,10 +22,19 @@ class Entry:
 
     Attributes:
         missing: why each absent part is absent.
+        settings: what decided the result, apart from the `seed`.
     """
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.name = run, run.name
+    def __init__(self, run: Run, name: str) -> None:
+        self.run, self.name = run, name
+        self.settings: dict[str, Any] | None = None
+        self.seed = None
+        with suppress(InputError):
+            settings = deciding_settings(read_config(run.root / "config.yaml"))
+            self.seed = settings.pop("seed_everything", None)
+            # A later release stores its new options as unset.
+            self.settings = {key: value for key, value in settings.items() if value is not None}
+            self.settings["corpus"] = run._header["fingerprint"]
         self.metrics: dict[str, Any] = read_json(run.root / "metrics.json")
         self.missing: list[str] = []
         self.scores = self._attempt(
@@ -44,28 +55,23 @@ class Entry:
             self.missing.append(f"no {lost} ({reason or cause})")
             return None
 
-    def value(self, metric: str) -> float | None:
-        """A metric, if the run has it."""
-        value = self.metrics.get(metric)
-        return float(value) if isinstance(value, int | float) else None
+    def parts(self, key: str) -> dict[str, Any]:
+        """The scores of each speaker, stream or noise, by name."""
+        found = self.metrics.get(key) or {}
+        if isinstance(found, list):
+            return {f"{row['noise']}, {row['snr']:g} dB": row for row in found}
+        return found
 
-    def interval(self, metric: str) -> Estimate | None:
-        """A metric with its interval, which takes more than one utterance."""
-        if self.scores is None or len(self.scores.frames) < 2 or metric not in self.scores.draws:
-            return None
-        return estimate(self.scores.draws[metric])
+    def value(self, key: str, *within: str) -> float | None:
+        """A metric, if the run has it: of the whole, or given `within`, a part's name and then its metric."""
+        value = self.parts(key).get(within[0], {}).get(within[1]) if within else self.metrics.get(key)
+        return float(value) if isinstance(value, int | float) else None
 
     def pairs_with(self, other: "Entry") -> bool:
         """Whether both were tested on the same utterances."""
         return (
             self.scores is not None and other.scores is not None and self.scores.frames == other.scores.frames
         )
-
-    def difference(self, other: "Entry", metric: str) -> Estimate | None:
-        """This run's metric minus the other's, with its paired interval."""
-        if not (self.scores and other.scores and self.pairs_with(other) and self.interval(metric)):
-            return None
-        return estimate(self.scores.draws[metric] - other.scores.draws[metric])
 
     def mismatches(self, first: "Entry") -> list[str]:
         """The reasons why this run's scores do not measure the same thing as those of `first`."""

@@ -3,41 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ldmtorch._tables import Cell, Table
 from ldmtorch.report._canvas import colour
-from ldmtorch.report._entry import Entry
+from ldmtorch.report._pictures import RANGE_DECIBELS, SIGMAS, TOP_HERTZ
+from ldmtorch.report._results import DIRECTIONS
 from ldmtorch.report._scores import RESAMPLES
+from ldmtorch.report._systems import System
 
-ASSETS = "assets"
-_ENOUGH_UTTERANCES = 20
+ASSETS, SCORES = "assets", "scores"
 GENERATOR = '<meta name="generator" content="ldmtorch compare">'
-
-
-class _Column(NamedTuple):
-    key: str
-    title: str
-    unit: str
-    digits: int
-    better: int  # the sign of an improvement
-
-
-_COLUMNS = (
-    _Column("mcd", "MCD", "dB", 3, -1),
-    _Column("pesq", "PESQ", "MOS-LQO", 2, 1),
-    _Column("f0_rmse", "F0 RMSE", "Hz", 2, -1),
-    _Column("vuv_error", "Voicing error", "%", 2, -1),
-    _Column("bap", "Aperiodicity", "dB", 3, -1),
-    _Column("log_likelihood", "Log likelihood", "nats a frame", 2, 1),
-    _Column("mcd_dtw", "DTW MCD", "dB", 3, -1),
-)
-_COST_HEADS = (
-    "Parameters",
-    "Multiply-adds<small>a second of speech</small>",
-    "Training",
-    "Tested on<small>utterances</small>",
-)
-_SMOOTHING = {"global_variance": "Global variance", "modulation_spectrum": "Modulation spectrum"}
+_ENOUGH_UTTERANCES = 20
+_NARROW_COLUMNS = 3  # A table with more is set as a list of cards on a narrow screen.
+_BREAKDOWNS = {"speakers": "By speaker", "streams": "Other streams", "noise": "In noise"}
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; margin: 0 auto; padding: 16px;
@@ -45,16 +24,14 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; 
 h1 { font-size: 1.6em; margin: .4em 0 } h2 { font-size: 1.2em; margin: 1.8em 0 .3em }
 h3 { font-size: 1em; margin: 1.2em 0 .5em } p { color: #555; max-width: 62em; margin: .4em 0 .8em }
 .warning { color: inherit; background: #fff4d6; border-left: 4px solid #d99a00; padding: .5em .8em }
-/* A shadow on the right shows that a table goes on; the white patch covers it at the end. */
-.scroll { overflow-x: auto; background: linear-gradient(#fff, #fff) right / 16px 100% no-repeat local,
-          linear-gradient(to left, #0004, #0000) right / 14px 100% no-repeat scroll }
+.scroll { overflow-x: auto } a { color: #0b5cad } .files { font-size: .85em; margin: .3em 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-th, td { padding: .35em .55em; text-align: right; border-bottom: 1px solid #e2e2e2; vertical-align: top;
-         white-space: nowrap }
+th, td { padding: .35em .55em; text-align: right; border-bottom: 1px solid #e2e2e2; vertical-align: top }
+th, td { overflow-wrap: normal } td { white-space: nowrap } td.text { text-align: left; white-space: normal }
 thead th { border-bottom: 2px solid #888 } small { display: block; color: #666; font-weight: normal }
-tr > :first-child { text-align: left; position: sticky; left: 0; background: #fff; padding-left: 0 }
+tr > :first-child { text-align: left; padding-left: 0 }
 tbody th { font-weight: 500 }
-tbody th .run { width: max-content; max-width: min(14em, 46vw); white-space: normal }
+tbody th .run { width: max-content; max-width: min(14em, 36vw); overflow-wrap: anywhere }
 .best, .better, .worse { font-weight: 700 } .better { color: #08703c } .worse { color: #b3202c }
 .run { display: flex; gap: .4em; align-items: baseline }
 .run b { flex: none; width: 1.9em; border-radius: 1em; color: #fff; font-size: .8em; line-height: 1.9em;
@@ -67,14 +44,46 @@ tbody th .run { width: max-content; max-width: min(14em, 46vw); white-space: nor
 .charts img { max-width: 600px } .beside { align-items: start }
 figure { margin: 0 } img, audio { display: block; width: 100% }
 .clips img { height: 130px; margin: 3px 0 } audio { height: 36px }
+.switch { display: inline-block; padding: .5em .8em; border: 1px solid #888; border-radius: .4em }
+.letter, .blind .clips figure > :not(audio, .letter) { display: none } .blind .letter { display: block }
+@media (max-width: 1180px) {
+  .wide, .wide tbody { display: block } .wide thead { display: none }
+  .wide tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(104px, 1fr)); gap: .5em;
+             padding: .6em 0; border-bottom: 1px solid #bbb }
+  .wide th, .wide td { border: 0; padding: 0; text-align: left; white-space: normal }
+  .wide tbody th { grid-column: 1 / -1; font-weight: 700 } .wide tbody th .run { max-width: 100% }
+  .wide td::before { content: attr(data-heading); display: block; color: #666; font: 12px/1.4 system-ui }
+}
+"""
+_SCRIPT = """
+const players = [...document.querySelectorAll("audio")], blind = document.getElementById("blind");
+const groups = [...document.querySelectorAll(".clips")].map(grid => [grid, [...grid.children]]);
+for (const player of players) {
+  player.dataset.label = player.ariaLabel;
+  player.onplay = () => players.forEach(other => other === player || other.pause());
+}
+blind.onchange = () => {
+  document.body.classList.toggle("blind", blind.checked);
+  for (const [grid, cards] of groups) {
+    const order = cards.map((card, place) => [blind.checked ? Math.random() : place, card]);
+    order.sort((a, b) => a[0] - b[0]).forEach(([, card], place) => {
+      const player = card.querySelector("audio"), letter = card.querySelector(".letter");
+      player.load();
+      if (blind.checked) letter.textContent = `Sample ${place + 1}`;
+      player.ariaLabel = blind.checked ? letter.textContent : player.dataset.label;
+      card.querySelector(".was").textContent = letter.textContent && `(${letter.textContent})`;
+      grid.append(card);
+    });
+  }
+};
 """
 
 
 class Card(NamedTuple):
-    """A picture, perhaps with a sound, of the run with index `run` or, with None, of what `title` says."""
+    """A picture, perhaps with a sound, of the system at index `system` or, with None, of the `title`."""
 
     title: str
-    run: int | None
+    system: int | None
     picture: Path
     audio: Path | None = None
     note: str = ""
@@ -89,152 +98,168 @@ def _image(path: Path, description: str) -> str:
     return f'<img src="{ASSETS}/{path.name}" alt="{escape(description)}">'
 
 
-def _table(heads: Iterable[str], rows: Iterable[str]) -> str:
-    head = "".join(f'<th scope="col">{head}</th>' for head in ("System", *heads))
-    body = "\n".join(rows)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table></div>'
+def _figure(path: Path, description: str) -> str:
+    link = f'<a href="{ASSETS}/{path.stem}.pdf" aria-label="{escape(description)}, as PDF">PDF</a>'
+    return f'{_image(path, description)}<p class="files">{link}</p>'
 
 
-def _row(entry: Entry, index: int, cells: Iterable[str]) -> str:
-    return f'<tr><th scope="row">{_label(entry.name, index)}</th>{"".join(cells)}</tr>'
+def _heading(text: str) -> str:
+    title, _, unit = text.removesuffix(")").partition(" (")
+    arrow = {1: "&uarr;", -1: "&darr;"}.get(DIRECTIONS.get(text, 0), "")
+    return f'<th scope="col">{escape(title)}<small>{escape(unit)} {arrow}</small></th>'
 
 
-def _heads() -> list[str]:
-    return [f"{c.title}<small>{c.unit} {'&uarr;' if c.better > 0 else '&darr;'}</small>" for c in _COLUMNS]
+def _cell(cell: Any, heading: str, signed: bool) -> str:
+    if isinstance(cell, Cell):
+        value, *ends = cell.texts() or ["&ndash;"]
+        text = value + (f"<small>{' to '.join(ends)}</small>" if ends else "")
+        kind = "best" if not signed else "better" if (cell.value or 0) * DIRECTIONS[heading] > 0 else "worse"
+        kind *= cell.best
+    else:
+        text, kind = escape(str(cell)), "" if heading == "Seeds" else "text"
+    return f'<td class="{kind}" data-heading="{escape(heading)}">{text}</td>'
 
 
-def _cell(value: float | None, spec: str, ends: Sequence[float] = (), kind: str = "") -> str:
-    if value is None:
-        return "<td>&ndash;</td>"
-    interval = f"<small>{ends[0]:{spec}} to {ends[1]:{spec}}</small>" if ends else ""
-    return f'<td class="{kind}">{value:{spec}}{interval}</td>'
-
-
-def _duration(seconds: float | None) -> str:
-    if seconds is None:
-        return "&ndash;"
-    return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.1f} min"
-
-
-def _millions(count: float | None) -> str:
-    if count is None:
-        return "&ndash;"
-    return f"{count / 1e6:,.{0 if count >= 1e8 else 1 if count >= 1e6 else 3}f} M"
-
-
-def scores_table(entries: Sequence[Entry], *, comparable: bool) -> str:
-    """Every run's metrics with their intervals; the best are marked if the runs are `comparable`."""
-    rows = []
-    for index, entry in enumerate(entries):
-        cells = []
-        for column in _COLUMNS:
-            values = [value for other in entries if (value := other.value(column.key)) is not None]
-            value, interval = entry.value(column.key), entry.interval(column.key)
-            best = (
-                comparable and len(set(values)) > 1 and value == (max if column.better > 0 else min)(values)
-            )
-            cells.append(_cell(value, f".{column.digits}f", interval[1:] if interval else (), "best" * best))
-        cells += [
-            _cell(entry.value("parameters"), ",.0f"),
-            f"<td>{_millions(entry.value('multiply_adds'))}</td>",
-            f"<td>{_duration(entry.value('train_seconds'))}</td>",
-        ]
-        rows.append(_row(entry, index, [*cells, _cell(entry.value("utterances"), ".0f")]))
-    few = any(entry.scores and len(entry.scores.frames) < _ENOUGH_UTTERANCES for entry in entries)
+def _table(systems: Sequence[System], table: Table, stem: str, *, signed: bool = False) -> str:
+    """A table whose rows open with the names of `systems`, and links to the files at `stem`."""
+    if not table.rows:
+        return ""
+    names, rows = [system.name for system in systems], []
+    for name, *cells in table.rows:
+        shown = (_cell(cell, heading, signed) for cell, heading in zip(cells, table.header[1:], strict=True))
+        rows.append(f'<tr><th scope="row">{_label(name, names.index(name))}</th>{"".join(shown)}</tr>\n')
     return (
-        f"<h2>Scores</h2><p>Under each score is its 95% interval, from {RESAMPLES:,} bootstrap resamples of "
-        "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
-        "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra.</p>"
-        + f"<p>With fewer than {_ENOUGH_UTTERANCES} utterances, intervals come out too narrow.</p>" * few
-        + _pesq_note(entries)
-        + _table([*_heads(), *_COST_HEADS], rows)
+        f'<div class="scroll"><table class="{"wide" * (len(table.header) > _NARROW_COLUMNS)}"><thead><tr>'
+        f"{''.join(map(_heading, table.header))}</tr></thead><tbody>\n{''.join(rows)}</tbody></table>"
+        f'<p class="files"><a href="{stem}.csv">CSV</a> &middot; <a href="{stem}.tex">LaTeX</a></p></div>'
     )
 
 
-def _pesq_note(entries: Sequence[Entry]) -> str:
-    """Which runs' PESQ is a mean over fewer utterances than their other scores."""
-    partial = [
-        f"{scored:.0f} of {tested:.0f} for {escape(entry.name)}"
+def _charts(systems: Sequence[System], pictures: Mapping[Path, str]) -> str:
+    """Charts, with the key to their colours and numbers."""
+    key = "".join(_label(system.name, index) for index, system in enumerate(systems))
+    images = "\n".join(f"<figure>{_figure(*each)}</figure>" for each in pictures.items())
+    return f'<div class="key">{key}</div><div class="grid charts">\n{images}\n</div>' if pictures else ""
+
+
+def _notes(systems: Sequence[System]) -> Iterable[str]:
+    """What a reader of the scores must know about these runs."""
+    entries = [entry for system in systems for entry in system.seeds]
+    for system in systems:
+        if len(system.seeds) > 1:
+            yield f"{system.name} is the runs {', '.join(entry.name for entry in system.seeds)}."
+    if any(entry.scores and len(entry.scores.frames) < _ENOUGH_UTTERANCES for entry in entries):
+        yield f"With fewer than {_ENOUGH_UTTERANCES} utterances, intervals come out too narrow."
+    if partial := [
+        f"{scored:.0f} of {tested:.0f} for {entry.name}"
         for entry in entries
         if (scored := entry.value("pesq_utterances")) is not None
         and scored < (tested := entry.value("utterances") or 0)
-    ]
-    return f"<p>PESQ could score only some utterances: {', '.join(partial)}.</p>" if partial else ""
+        and entry.value("mcd") is not None
+    ]:
+        yield f"PESQ could score only some utterances: {', '.join(partial)}."
+    if older := [entry.name for entry in entries if not {"estoi", "global_variance"} <= entry.metrics.keys()]:
+        yield f"To fill in {', '.join(older)}, run ldmtorch test again."
 
 
-def differences_table(entries: Sequence[Entry]) -> str:
-    """Each run's paired differences from the first; nothing if no run can be paired with it."""
-    rows = []
-    for index, entry in list(enumerate(entries))[1:]:
-        differences = [entry.difference(entries[0], column.key) for column in _COLUMNS]
-        cells = []
-        for column, found in zip(_COLUMNS, differences, strict=True):
-            kind = ""
-            if found and found.low * found.high > 0:
-                kind = "better" if found.value * column.better > 0 else "worse"
-            cells.append(
-                _cell(found.value if found else None, f"+.{column.digits}f", found[1:] if found else (), kind)
-            )
-        if any(differences):
-            rows.append(_row(entry, index, cells))
-    if not rows:
-        return ""
+def scores(systems: Sequence[System], table: Table) -> str:
+    """The first section."""
+    several = any(len(system.seeds) > 1 for system in systems)
     return (
-        f"<h2>Differences from {escape(entries[0].name)}</h2><p>Each resample takes the same utterances from "
-        "both systems, so these are the intervals that tell systems apart. Where one excludes zero the "
-        'difference is marked <span class="better">better</span> or <span class="worse">worse</span>. '
-        f"They do not cover the spread between training seeds.</p>{_table(_heads(), rows)}"
+        "<h2>Scores</h2><p>"
+        + "A score is the mean over a system's seeds, with their range under it. " * several
+        + f"Under the score of a single seed is its 95% interval, from {RESAMPLES:,} bootstrap resamples of "
+        "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
+        "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra. PESQ is P.862.2 "
+        "as it stood before Corrigendum 2.</p>"
+        + "".join(f"<p>{escape(note)}</p>" for note in _notes(systems))
+        + _table(systems, table, SCORES)
     )
 
 
-def smoothing_section(entries: Sequence[Entry], pictures: Mapping[Path, str]) -> str:
-    """Each run's over-smoothing, beside the chart of it."""
-    rows = []
-    for index, entry in enumerate(entries):
-        intervals = {key: entry.interval(key) for key in _SMOOTHING}
-        cells = [
-            _cell(entry.value(key), "+.2f", found[1:] if found else ()) for key, found in intervals.items()
-        ]
-        rows.append(_row(entry, index, cells))
-    untested = [entry.name for entry in entries if "global_variance" not in entry.metrics]
-    again = f"<p>To fill in {escape(', '.join(untested))}, run <code>ldmtorch test</code> again.</p>"
-    table = _table([f"{title}<small>dB, 0 is natural</small>" for title in _SMOOTHING.values()], rows)
-    images = "".join(_image(path, description) for path, description in pictures.items())
+def differences(systems: Sequence[System], table: Table) -> str:
+    """Nothing if no system can be paired with the first."""
+    if not table.rows:
+        return ""
+    single = len(systems[0].seeds) == 1 and any(len(system.seeds) == 1 for system in systems[1:])
+    return (
+        f"<h2>Differences from {escape(systems[0].name)}</h2><p>These 95% intervals are paired, and cover "
+        "the choice of utterances and of seeds. Where one excludes zero the difference is marked "
+        '<span class="better">better</span> or <span class="worse">worse</span>.</p>'
+        + '<p class="warning">Between single seeds, an interval covers the utterances alone. It tells two '
+        "runs apart and not their configs: another seed of the same config often differs as much.</p>"
+        * single
+        + _table(systems, table, f"{ASSETS}/differences", signed=True)
+    )
+
+
+def breakdown(systems: Sequence[System], name: str, table: Table) -> str:
+    """One of `_results.breakdowns`."""
+    return f"<h2>{_BREAKDOWNS[name]}</h2>{_table(systems, table, f'{ASSETS}/{name}')}"
+
+
+def smoothing(systems: Sequence[System], table: Table, pictures: Mapping[Path, str]) -> str:
+    """Each system's over-smoothing, beside the chart of it."""
+    images = "".join(f"<figure>{_figure(*each)}</figure>" for each in pictures.items())
     return (
         "<h2>Over-smoothing</h2><p>MCD rewards a smooth average, which sounds muffled. These compare how "
         "much the mean's mel-cepstra move with how much the recording's do: their variance over an "
         "utterance, and their power from 3 to 50 Hz. Below zero is smoother than speech.</p>"
-        f'{again if untested else ""}<div class="grid charts beside">{table}{images}</div>'
-    )
+        f'<div class="grid charts beside">{_table(systems, table, f"{ASSETS}/smoothing")}{images}</div>'
+    ) * bool(table.rows)
 
 
-def charts(title: str, entries: Sequence[Entry], pictures: Mapping[Path, str]) -> str:
-    """A section of charts, with the key to their colours and numbers."""
-    if not pictures:
-        return ""
-    key = "".join(_label(entry.name, index) for index, entry in enumerate(entries))
-    images = "\n".join(_image(path, description) for path, description in pictures.items())
-    return f'<h2>{title}</h2><div class="key">{key}</div><div class="grid charts">\n{images}\n</div>'
+def costs(systems: Sequence[System], table: Table, pictures: Mapping[Path, str]) -> str:
+    """What each system costs, and its distortion against that."""
+    return f"<h2>Cost</h2>{_table(systems, table, f'{ASSETS}/costs')}{_charts(systems, pictures)}"
 
 
-def gallery(title: str, text: str, groups: Mapping[str, Sequence[Card]]) -> str:
-    """A section with a grid of cards for each utterance."""
+def learning_curves(systems: Sequence[System], pictures: Mapping[Path, str]) -> str:
+    """Nothing if no run has a history."""
+    return f"<h2>Learning curves</h2>{_charts(systems, pictures)}" * bool(pictures)
+
+
+def _gallery(groups: Mapping[str, Sequence[Card]]) -> str:
+    """A grid of cards for each utterance."""
     parts = []
     for name, cards in groups.items():
         parts.append(f'<h3>{escape(name)}</h3><div class="grid{" clips" * any(c.audio for c in cards)}">')
         for card in cards:
             about = ", ".join(filter(None, [f"{card.title}: {name}", card.note]))
-            note = f"<small>{card.note}</small>" if card.note else ""
-            parts.append(f"<figure><figcaption>{_label(card.title, card.run)}{note}</figcaption>")
-            parts.append(_image(card.picture, about))
-            if card.audio:
-                source = f"{ASSETS}/{card.audio.name}"
+            label = _label(card.title, card.system)
+            if card.audio is None:
                 parts.append(
-                    f'<audio controls preload="metadata" src="{source}" aria-label="{escape(about)}"></audio>'
+                    f"<figure><figcaption>{label}</figcaption>{_figure(card.picture, about)}</figure>"
                 )
-            parts.append("</figure>")
+                continue
+            parts.append(
+                f'<figure><figcaption>{label}<small>{card.note} <i class="was"></i></small></figcaption>'
+                f'<b class="letter"></b>{_image(card.picture, about)}<audio controls preload="metadata" '
+                f'src="{ASSETS}/{card.audio.name}" aria-label="{escape(about)}"></audio></figure>'
+            )
         parts.append("</div>")
-    return "\n".join([f"<h2>{title}</h2><p>{text}</p>", *parts]) if parts else ""
+    return "\n".join(parts)
+
+
+def speech(groups: Mapping[str, Sequence[Card]]) -> str:
+    """The players, and the switch for listening blind."""
+    return (
+        "<h2>Speech</h2><p>Each system's first seed speaks with natural durations: enhanced, as "
+        "<code>--enhance</code> makes it, and as the plain mean, which the scores above measure. Vocoded "
+        "speech is the recording made again from its own features. Every sample has the same loudness. "
+        f"Spectrograms span 0 to {TOP_HERTZ // 1000} kHz and {RANGE_DECIBELS} dB, on one scale for each "
+        'utterance.</p><label class="switch"><input type="checkbox" role="switch" id="blind" '
+        f'autocomplete="off"> Hide the names and shuffle</label>{_gallery(groups)}<script>{_SCRIPT}</script>'
+    ) * bool(groups)
+
+
+def trajectories(groups: Mapping[str, Sequence[Card]]) -> str:
+    """The bands."""
+    return (
+        "<h2>Trajectories</h2><p>Natural mel-cepstra in black, over each system's mean and a band of "
+        f"{SIGMAS} standard deviations. A band of the right width holds 87% of the frames.</p>"
+        + _gallery(groups)
+    ) * bool(groups)
 
 
 def page(cautions: Iterable[str], sections: Iterable[str]) -> str:

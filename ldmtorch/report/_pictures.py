@@ -71,7 +71,7 @@ def write_band_card(path: Path, view: View, colour: str) -> None:
     """A small picture of two bands. The recording alone sets its axes, so that systems can be compared."""
     frames = view.excerpt(_CARD_SECONDS)
     coefficients = [each for each in _CARD_COEFFICIENTS if each < view.settings.num_mcep]
-    with picture(path, 4.6, 3.1) as figure:
+    with picture(path, 4.6, 3.1, vector=True) as figure:
         figure.set_layout_engine("none")
         margins = {"left": 0.14, "right": 0.97, "bottom": 0.15, "top": 0.93, "hspace": 0.1}
         panels = figure.subplots(len(coefficients), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]

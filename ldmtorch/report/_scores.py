@@ -1,4 +1,4 @@
-"""The scores of a run's utterances, and bootstrap intervals over them."""
+"""The scores of a run's utterances, and intervals over utterances and seeds."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ldmtorch._files import StrPath, read_json
 from ldmtorch.errors import InputError
@@ -79,6 +80,27 @@ def estimate(draws: np.ndarray) -> Estimate | None:
     return Estimate(float(draws[0]), float(low), float(high))
 
 
+def difference(first: np.ndarray, second: np.ndarray) -> Estimate | None:
+    """The difference of two systems, from the draws `[seeds, 1 + RESAMPLES]` of one metric.
+
+    Two half-widths add in squares: Student's t on the seeds' pooled spread, and the bootstrap's for the part
+    of the utterances' effect that all seeds share. With one seed on each side, only the bootstrap is left.
+    """
+    draws = first.mean(0) - second.mean(0)
+    freedom = len(first) + len(second) - 2
+    if not (freedom and np.isfinite(draws[0])):
+        return estimate(draws)
+    scored = np.isfinite(draws)
+    scatter = np.concatenate([side - side.mean(0) for side in (first, second)])[:, scored]
+    weight = (1 / len(first) + 1 / len(second)) / freedom
+    of_seeds = weight * np.square(scatter[:, 0]).sum()
+    # Each seed's luck on each utterance is in the seeds' spread already, and must not count twice.
+    of_utterances = max(0.0, draws[scored].var() - weight * scatter.var(1).sum())
+    t, z = special.stdtrit(freedom, 0.975), special.ndtri(0.975)
+    value, reach = float(draws[0]), float(np.sqrt(t**2 * of_seeds + z**2 * of_utterances))
+    return Estimate(value, value - reach, value + reach)
+
+
 def open_runs(runs: StrPath | Sequence[StrPath], argument: str) -> list[Run]:
     """Open one finished run or several, with all problems in one error."""
     paths = [runs] if isinstance(runs, str | os.PathLike) else list(runs)
@@ -103,8 +125,9 @@ def paired_difference(
 ) -> tuple[float, float, float]:
     """A metric of `runs_a` minus that of `runs_b`, with its 95% interval: `(difference, low, high)`.
 
-    The interval is a percentile bootstrap that draws the same utterances for every run. It covers the choice
-    of utterances, and not the choice of seeds. A run that has no scores on `split` is tested first.
+    The interval covers the choice of utterances, by a bootstrap that draws the same ones for every run. If
+    either side has several runs it covers the choice of seeds too, taking both sides to vary alike. A run
+    that has no scores on `split` is tested first.
 
     Args:
         runs_a, runs_b: each a run's folder, or several (the seeds of one system) whose metrics are averaged.
@@ -124,8 +147,8 @@ def paired_difference(
     if metric not in scores[0].draws:
         raise InputError(f"metric must be one of {', '.join(scores[0].draws)}, got {metric!r}")
     draws = np.stack([each.draws[metric] for each in scores])
-    difference = estimate(draws[: len(side_a)].mean(0) - draws[len(side_a) :].mean(0))
-    if difference is None:
+    found = difference(draws[: len(side_a)], draws[len(side_a) :])
+    if found is None:
         unscored = (run for run, row in zip(runs, draws, strict=True) if not np.isfinite(row[0]))
         raise InputError(*(f"{run.root}: has no {metric} on the {split} utterances" for run in unscored))
-    return difference.value, difference.low, difference.high
+    return found.value, found.low, found.high
