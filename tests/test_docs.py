@@ -75,4 +75,4 @@ def test_the_readmes_figures_are_those_of_the_results():
 
 def test_the_results_have_the_columns_that_the_recipe_writes():
     write = runpy.run_path(str(ROOT / "recipes" / "arctic" / "run.py"))["scores_table"]
-    assert write({}, {}) in (ROOT / "docs" / "results.md").read_text()
+    assert write({}, {}).markdown() in (ROOT / "docs" / "results.md").read_text()

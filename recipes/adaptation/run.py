@@ -6,10 +6,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ldmtorch import training
+from ldmtorch._tables import Cell, Code, Table, write_tables
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Corpus
 
-COLUMNS = "| system | utterances | start | MCD (dB) | F0 RMSE (Hz) | duration RMSE (ms) | training (CPU s) |"
+COLUMNS = [
+    "system",
+    "utterances",
+    "start",
+    "MCD (dB)",
+    "F0 RMSE (Hz)",
+    "duration RMSE (ms)",
+    "training (CPU s)",
+]
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -23,18 +32,20 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def row(run: training.Run, split: str, *labels: object) -> str:
+def scores(run: training.Run, split: str) -> list[Cell]:
     metrics = training.test(run.root, split=split)
-    digits = {"mcd": 2, "f0_rmse": 1, "duration_rmse": 1}
-    scores = ["-" if metrics[key] is None else f"{metrics[key]:.{n}f}" for key, n in digits.items()]
-    return f"| {' | '.join([*map(str, labels), *scores])} | {run.history()[-1]['cpu_seconds']:.0f} |"
+    specs = {"mcd": ".2f", "f0_rmse": ".1f", "duration_rmse": ".1f"}
+    return [
+        *(Cell(metrics[key], spec) for key, spec in specs.items()),
+        Cell(run.history()[-1]["cpu_seconds"], ".0f"),
+    ]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parse(arguments)
     if max(options.utterances) > (available := len(Corpus(options.corpus).splits["train"])):
         raise InputError(f"{options.corpus}: has only {available} training utterances")
-    lines = [COLUMNS, "|---" * (COLUMNS.count("|") - 1) + "|"]
+    table = Table(COLUMNS)
     for first in map(training.Run, options.runs):
         for count in options.utterances:
             starts = {"from nothing": (first.root / "config.yaml", None), "adapted": (None, first.root)}
@@ -44,9 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 run = training.fit(
                     config, options.corpus, out, overrides=overrides, init_from=init_from, resume=True
                 )
-                lines.append(row(run, options.split, f"`{first.name}`", count, start))
-    (options.out / "table.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    print("\n".join(lines))
+                table.rows.append([Code(first.name), count, start, *scores(run, options.split)])
+    print(write_tables(options.out / "table", [table]))
 
 
 if __name__ == "__main__":

@@ -7,8 +7,11 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from ldmtorch import report, speech, training, voice
 from ldmtorch._config_files import shipped_configs
+from ldmtorch._tables import Cell, Code, Table, write_tables
 from ldmtorch.errors import InputError
 
 SYSTEMS = [
@@ -45,17 +48,17 @@ VARIANTS = {
         },
     ),
 }
-# Each column: its key in metrics.json, its heading, and the format of its values.
-COLUMNS = [
-    ("parameters", "parameters", lambda value: f"{value / 1e6:.2f}M"),
-    ("multiply_adds", "multiply-adds a second", lambda value: f"{value / 1e6:.1f}M"),
-    ("mcd", "MCD (dB)", "{:.3f}".format),
-    ("pesq", "PESQ", "{:.2f}".format),
-    ("f0_rmse", "F0 RMSE (Hz)", "{:.1f}".format),
-    ("vuv_error", "voicing error (%)", "{:.2f}".format),
-    ("log_likelihood", "log likelihood (nats a frame)", "{:.1f}".format),
-    ("mcd_dtw", "DTW MCD, predicted durations (dB)", "{:.2f}".format),
-]
+# Each column by its key in metrics.json: its heading, its format, and the unit that it counts in.
+COLUMNS = {
+    "parameters": ("parameters (M)", ".2f", 1e6),
+    "multiply_adds": ("multiply-adds a second (M)", ".1f", 1e6),
+    "mcd": ("MCD (dB)", ".3f", 1),
+    "pesq": ("PESQ", ".2f", 1),
+    "f0_rmse": ("F0 RMSE (Hz)", ".1f", 1),
+    "vuv_error": ("voicing error (%)", ".2f", 1),
+    "log_likelihood": ("log likelihood (nats a frame)", ".1f", 1),
+    "mcd_dtw": ("DTW MCD, predicted durations (dB)", ".2f", 1),
+}
 
 
 def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
@@ -77,41 +80,32 @@ def fetch(source: Path | None, speaker: str, downloads: Path) -> Path:
     return folder
 
 
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |\n" for row in (header, *rows)]
-    return "".join([lines[0], "|---" * len(header) + "|\n", *lines[1:]])
-
-
-def scores_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> str:
+def scores_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> Table:
     """A row for each system. Several seeds give their mean, and their range where they differ."""
-    rows = []
+    table = Table(["system", "seeds", *(heading for heading, _, _ in COLUMNS.values())])
     for name, seeds in runs.items():
-        rows.append([f"`{name}`", str(len(seeds))])
-        for key, _, show in COLUMNS:
-            values = [results[run.name].get(key) for run in seeds]
-            if None in values:
-                rows[-1].append("")
-                continue
-            mean, low, high = map(show, (sum(values) / len(values), min(values), max(values)))
-            rows[-1].append(mean if low == high else f"{mean} ({low} to {high})")
-    return markdown(["system", "seeds", *(heading for _, heading, _ in COLUMNS)], rows)
+        table.rows.append(row := [Code(name), len(seeds)])
+        for key, (_, spec, unit) in COLUMNS.items():
+            values = np.array([results[run.name].get(key) for run in seeds], float) / unit
+            ends = (values.min(), values.max()) if np.ptp(values) else ()
+            row.append(Cell(values.mean(), spec, *ends))
+    return table
 
 
-def differences_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> str:
+def differences_table(runs: dict[str, list[Path]], results: dict[str, dict]) -> Table:
     """`hybrid_ldm`, or else the first system, minus each other one, with 95% paired intervals."""
     base = "hybrid_ldm" if "hybrid_ldm" in runs else next(iter(runs))
-    columns = {"mcd": 3, "f0_rmse": 1, "vuv_error": 2, "log_likelihood": 1}
-    rows = []
+    keys = ("mcd", "f0_rmse", "vuv_error", "log_likelihood")
+    table = Table([f"{base} minus", *(COLUMNS[key][0] for key in keys)])
     for name in (name for name in runs if name != base):
-        rows.append([f"`{name}`"])
-        for key, digits in columns.items():
+        table.rows.append(row := [Code(name)])
+        for key in keys:
             if any(results[run.name][key] is None for run in (*runs[base], *runs[name])):
-                rows[-1].append("")
+                row.append(None)
                 continue
-            estimate = report.paired_difference(runs[base], runs[name], key)
-            rows[-1].append("{} [{}, {}]".format(*(f"{value:+.{digits}f}" for value in estimate)))
-    headings = [heading for key, heading, _ in COLUMNS if key in columns]
-    return markdown([f"`{base}` minus", *headings], rows)
+            value, low, high = report.paired_difference(runs[base], runs[name], key)
+            row.append(Cell(value, f"+{COLUMNS[key][1]}", low, high))
+    return table
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -156,9 +150,7 @@ def main(argv: list[str] | None = None) -> None:
             training.fit(config, corpus.root, run, overrides=overrides, resume=True)
             runs.setdefault(name, []).append(run)
     results = report.compare([run for seeds in runs.values() for run in seeds], args.out / "comparison")
-    text = scores_table(runs, results) + "\n" + differences_table(runs, results)
-    (args.out / "table.md").write_text(text, encoding="utf-8")
-    print(text)
+    print(write_tables(args.out / "table", [scores_table(runs, results), differences_table(runs, results)]))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from ldmtorch import speech
+from ldmtorch._tables import Code, Table, write_tables
 from ldmtorch.errors import InputError
 from ldmtorch.training import Run
 
@@ -86,7 +87,7 @@ def main(argv: list[str] | None = None) -> None:
     rows.append(["recording", *scored(args.out / "recording", recorded, rate, None, None), "", ""])
     if args.hts:
         waves = {name: festival_hts(text) for name, text in tqdm(texts.items(), desc=HTS)}
-        rows.append([f"Festival's `{HTS}`", *scored(args.out / "hts", waves, RATE, None, None), "", ""])
+        rows.append([f"Festival's {HTS}", *scored(args.out / "hts", waves, RATE, None, None), "", ""])
     for run in runs:
         voice, spoken = run.voice(), {}
         for way, options in WAYS.items():
@@ -96,12 +97,10 @@ def main(argv: list[str] | None = None) -> None:
             cells = scored(args.out / run.name / way, waves, voice.sample_rate, heard, args.recognizer)
             level = np.mean([20 * np.log10(waves[name].std() / spoken["mean"][name].std()) for name in texts])
             peak = max(np.abs(wave).max() for wave in waves.values())
-            rows.append([f"`{run.name}`, {way}", *cells, f"{level:+.1f}", f"{peak:.2f}"])
+            rows.append([Code(f"{run.name} {way}"), *cells, f"{level:+.1f}", f"{peak:.2f}"])
         shown = {"recording": recorded[first], **{way: spoken[way][first] for way in ("mean", "enhance")}}
         draw(args.out / f"{run.name}.png", shown, rate)
-    table = "".join(f"| {' | '.join(row)} |\n" for row in [COLUMNS, ["---"] * len(COLUMNS), *rows])
-    (args.out / "table.md").write_text(table, encoding="utf-8")
-    print(table)
+    print(write_tables(args.out / "table", [Table(COLUMNS, rows)]))
 
 
 if __name__ == "__main__":

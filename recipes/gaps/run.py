@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from statistics import NormalDist
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ldmtorch._tables import Table, write_tables
 from ldmtorch.errors import InputError
 from ldmtorch.models import Script
 from ldmtorch.training import Run
@@ -172,11 +174,10 @@ def lead(sums: dict, kind: str, gap: int) -> str:
     return f"{error(kind, own) - error(kind, best):+.2f} ± {(high - low) / 2:.2f}"
 
 
-def tables(sums: dict) -> str:
-    """A Markdown table for each track."""
-    text = []
+def tables(sums: dict) -> Iterator[Table]:
+    """A table for each track."""
     for kind, title in (("mcep", "MCD, dB"), ("f0", "F0 RMSE, Hz")):
-        rows = [[title, *(f"{gap} ms" for gap in GAPS_MS)], ["---"] * (len(GAPS_MS) + 1)]
+        rows = []
         for method in dict.fromkeys(key[1] for key in sums if key[0] == kind):
             cells = []
             for each in (sums[kind, method, gap] for gap in GAPS_MS):
@@ -186,8 +187,7 @@ def tables(sums: dict) -> str:
                 )
             rows.append([method, *cells])
         rows.append(["hybrid - best other system", *(lead(sums, kind, gap) for gap in GAPS_MS)])
-        text.append("".join(f"| {' | '.join(row)} |\n" for row in rows))
-    return "\n".join(text)
+        yield Table([title, *(f"{gap} ms" for gap in GAPS_MS)], rows)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -200,10 +200,7 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     systems = [System(args.runs / name) for name in ("hybrid_ldm", "control_plain", "control_mlpg")]
     with torch.no_grad(), np.errstate(invalid="ignore"):
-        text = tables(measure(*systems, args.split))
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "table.md").write_text(text, encoding="utf-8")
-    print(text)
+        print(write_tables(args.out / "table", tables(measure(*systems, args.split))))
 
 
 if __name__ == "__main__":

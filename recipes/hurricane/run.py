@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ldmtorch import report, speech, training, voice
+from ldmtorch._tables import Code, Table, write_tables
 from ldmtorch.errors import InputError
 
 # Table 4.1 of Singh (2017): his MCD and raw PESQ, under the name of the nearest shipped config.
@@ -39,6 +40,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--validation", type=count_or_list, default=70, help="how many, or a file of names")
     add("--test", type=count_or_list, default=100, help="how many, or a file of names")
     add("--systems", nargs="+", default=[*THESIS, "hybrid_ldm"], help="names of configs, or YAML files")
+    add("--text", type=Path, help="transcripts, to count word errors in noise too")
     add("--set", type=setting, action="append", default=[], metavar="KEY=VALUE", help="for every fit")
     return parser.parse_args(arguments)
 
@@ -71,12 +73,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for system, run in zip(options.systems, runs, strict=True):
         training.fit(system, corpus.root, run, overrides=dict(options.set), resume=True)
     report.compare(runs, options.out)
-    results = {run.name: training.test(run, natural_source=True) for run in runs}  # as in Table 4.1
-    print(f"{'':20}{'Singh MCD':>10}{'thesis':>10}{'raw PESQ':>10}{'thesis':>10}")
-    for name, metrics in results.items():
-        mcd, pesq = THESIS.get(name, (None, None))
-        row = (metrics["mcd_singh"], mcd, metrics["pesq_raw"], pesq)
-        print(name.ljust(20) + "".join(("-" if value is None else f"{value:.2f}").rjust(10) for value in row))
+    report.compare_in_noise(runs, options.out, text=options.text)
+    print((options.out / "noise.md").read_text(encoding="utf-8"))
+    table = Table(["system", "Singh's MCD (dB)", "thesis's MCD", "raw PESQ", "thesis's PESQ"])
+    for run in runs:
+        metrics = training.test(run, natural_source=True)  # as in Table 4.1
+        mcd, pesq = THESIS.get(run.name, (None, None))
+        table.rows.append([Code(run.name), metrics["mcd_singh"], mcd, metrics["pesq_raw"], pesq])
+    print(write_tables(options.out / "table", [table]))
     print(f"Open {options.out / 'index.html'}")
 
 

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
+from ldmtorch._tables import Table, write_tables
 from ldmtorch.models import Script
 from ldmtorch.speech import Corpus, mel_cepstral_distortion
 from ldmtorch.training import fit
@@ -84,15 +85,15 @@ def table(corpus, out, utterances):
     rows["T"] = evaluate(corpus, trajectory, aligner=standard)
     for system, structure in AUTOREGRESSIVE.items():
         rows[system] = evaluate(corpus, train(corpus, out, utterances, *autoregressive(**structure)))
-    lines = [
-        "| system | leaves | paper | log probability (nats) | paper | MCD (dB) | paper | diverged |",
-        "|---|---|---|---|---|---|---|---|",
-    ]
+    results = Table(
+        ["system", "leaves", "paper", "log probability (nats)", "paper", "MCD (dB)", "paper", "diverged"]
+    )
     for system, (leaves, log_probability, mcd, diverged) in rows.items():
-        paper = PUBLISHED[system]
-        cells = [system, leaves, paper[0], f"{log_probability:.2f}", paper[1], f"{mcd:.2f}", paper[2]]
-        lines.append(f"| {' | '.join(map(str, cells))} | {diverged} |")
-    return "\n".join(lines) + "\n"
+        paper = [str(figure) for figure in PUBLISHED[system]]
+        results.rows.append(
+            [system, str(leaves), paper[0], log_probability, paper[1], mcd, paper[2], diverged]
+        )
+    return results
 
 
 def sweep(corpus, out, utterances, values):
@@ -146,9 +147,8 @@ def main(arguments=None):
     if not corpus.splits["test"]:
         parser.error(f"{args.corpus} has no test utterances")
     if args.only != "sweeps":
-        text = table(corpus, args.out / f"runs_{args.utterances or 'all'}", args.utterances)
-        (args.out / "table.md").write_text(text)
-        print(text)
+        results = table(corpus, args.out / f"runs_{args.utterances or 'all'}", args.utterances)
+        print(write_tables(args.out / "table", [results]))
     values = {setting: getattr(args, setting) for setting in SWEEPS if getattr(args, setting)}
     if args.only != "table" and values:
         utterances = args.sweep_utterances or args.utterances

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ldmtorch._tables import Code, Table, write_tables
 from ldmtorch.models import ClusteredModel, Script
 from ldmtorch.speech import Corpus, mel_cepstral_distortion, pool_scores, score, vocode
 from ldmtorch.training import fit
@@ -198,18 +199,6 @@ def evaluate(corpus, voice, pesq_utterances, complete):
     }
 
 
-def markdown(title, rows):
-    """`rows` are dicts from heading to value."""
-
-    def cell(value):
-        if value is None or isinstance(value, str):
-            return value or ""
-        return f"{value:,}" if isinstance(value, int) else f"{value:.2f}"
-
-    lines = [f"| {' | '.join(map(cell, row))} |" for row in (rows[0], *(row.values() for row in rows))]
-    return "\n".join([f"### {title}\n", lines[0], "|---" * len(rows[0]) + "|", *lines[1:], ""])
-
-
 def thesis_table(title, results):
     rows = []
     for system, description, parameters, mcd, pesq in TABLES[title]:
@@ -223,7 +212,7 @@ def thesis_table(title, results):
         if title == MAIN:
             row |= {"bytes a frame": ours.get("bytes"), "multiply-adds a frame": ours.get("multiply_adds")}
         rows.append(row)
-    return markdown(f"Table {title}", rows)
+    return Table(list(rows[0]), [list(row.values()) for row in rows], f"Table {title}")
 
 
 def causes_table(results):
@@ -234,16 +223,12 @@ def causes_table(results):
         "smoothed_mcd": f"smoothed over {SMOOTHING} frames",
         "training_mcd": "on training utterances",
     }
-    rows = [
-        {"system": f"`{system}`", **{heading: results[system].get(key) for key, heading in columns.items()}}
-        for system in SYSTEMS
-        if system in results
-    ]
-    return markdown("Looking for causes", rows) if rows else ""
+    rows = [[Code(system), *map(results[system].get, columns)] for system in SYSTEMS if system in results]
+    return Table(["system", *columns.values()], rows, "Looking for causes")
 
 
 def tables(results):
-    return "\n".join([*(thesis_table(title, results) for title in TABLES), causes_table(results)])
+    return [*(thesis_table(title, results) for title in TABLES), causes_table(results)]
 
 
 def main(arguments=None):
@@ -282,9 +267,7 @@ def main(arguments=None):
             partial = stored.with_suffix(".partial")
             partial.write_text(json.dumps(results, indent=1))
             partial.replace(stored)
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "tables.md").write_text(tables(results))
-    print(tables(results))
+    print(write_tables(args.out / "tables", tables(results)))
 
 
 if __name__ == "__main__":

@@ -35,4 +35,4 @@ def test_a_local_archive_becomes_a_table(recordings, tmp_path):
     results = json.loads((tmp_path / "out" / "comparison" / "results.json").read_text())
     low, high = sorted(results[name]["mcd"] for name in ("hybrid_ldm", "hybrid_ldm_seed1"))
     assert f"| {(low + high) / 2:.3f} ({low:.3f} to {high:.3f}) |" in rows[3]
-    assert rows[-1].startswith(f"| `base` | {(low + high) / 2 - results['base']['mcd']:+.3f} [")
+    assert rows[-1].startswith(f"| `base` | {(low + high) / 2 - results['base']['mcd']:+.3f}")

@@ -46,8 +46,11 @@ def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, c
     assert splits == [["herald_001", "herald_002"], ["hvd_001"], ["hvd_002"]]
     assert len((run / "history.csv").read_text().splitlines()) == 2
     ours = json.loads((run / "test_natural_source" / "metrics.json").read_text())
-    printed = ["merlin_ff", f"{ours['mcd_singh']:.2f}", "3.71", f"{ours['pesq_raw']:.2f}", "2.69"]
-    assert capsys.readouterr().out.splitlines()[-2].split() == printed
+    printed = ["`merlin_ff`", f"{ours['mcd_singh']:.2f}", "3.71", f"{ours['pesq_raw']:.2f}", "2.69"]
+    assert f"| {' | '.join(printed)} |" in capsys.readouterr().out.splitlines()
+    in_noise = (out / "noise.csv").read_text().splitlines()
+    assert in_noise[0].endswith('1 dB","ESTOI, -4 dB","ESTOI, -9 dB"') and len(in_noise) == 5
+    assert (out / "noise.pdf").is_file()
     assert json.loads((out / "results.json").read_text())["merlin_ff"]["pesq_raw"] != ours["pesq_raw"]
 
     trained = (run / "voice.safetensors").stat().st_mtime_ns
