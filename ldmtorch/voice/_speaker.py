@@ -33,7 +33,7 @@ from ldmtorch.speech import (
 from ldmtorch.voice._options import Method, Options
 from ldmtorch.voice._plan import MAX_SECONDS, Plan, check_length, timings
 
-# More than anyone says: read English has about 13. Text is measured by this before any of it is labelled.
+# More than anyone says: read English has about 12. Text is measured by this before any of it is labelled.
 _MOST_LETTERS_A_SECOND = 20
 _NEED_AUDIO = ("postfilter", "enhance", "pitch", "vary_intonation", "retake", "pitch_shift", "volume")
 _REST_C0 = -15.0  # far under the last bit of 16-bit audio

@@ -16,6 +16,7 @@ from ldmtorch.speech import (
     text_to_labels,
 )
 from ldmtorch.speech._text import festival as festival_module
+from ldmtorch.speech._text.phone_sets import festival_phones
 
 DEMO = Path(ldmtorch.__file__).parent / "_demo"
 
@@ -172,10 +173,26 @@ def test_ssml_gives_words_breaks_and_phones(front_end):
     assert "/B:1-" in labels.contexts[words[1].start]
 
 
-@pytest.mark.parametrize("phones", ["k) (quit", 'k \\" t', "\u01c3a", "\u02c8"])
+@pytest.mark.parametrize("phones", ["k) (9", 'k \\" t', "\u02c8"])
 def test_given_phones_are_only_phones(front_end, phones):
     with pytest.raises(InputError, match=r"the phones .* no sound"):
         front_end().labels(f"<speak><phoneme ph='{phones}'>cat</phoneme></speak>")
+
+
+def test_a_given_phone_that_english_lacks_becomes_its_nearest(front_end):
+    with pytest.warns(InputWarning, match="English has no phone 'q'; 'k' is said"):
+        assert spoken(front_end().labels("<speak><phoneme ph='q\u00e6t'>qat</phoneme></speak>")) == "k ae t"
+
+
+@pytest.mark.parametrize(
+    ("ipa", "names"),
+    [
+        ("\u02c8ke\u026amb\u0279\u026ad\u0361\u0292", "k ey1 m b r ih0 jh"),
+        ("b\u025c\u02d0tn\u0329", "b er1 t ax0 n"),
+    ],
+)
+def test_ipa_becomes_festivals_phones(ipa, names):
+    assert festival_phones(ipa) == names.split()
 
 
 def test_a_sentence_with_nothing_to_read_is_passed_over(front_end):

@@ -22,6 +22,7 @@ _OTHER_READINGS = [
     (rf"\b({_NUMBER}|oh|point) (?:zero|nought)\b", r"\1 oh"),
     (r"\b(hundred|thousand) and (?=(?:\w+ty )?(?:first|second|third|\w+th)\b)", r"\1 "),
     (r"\b(?:a|an) (?=(?:half|third|quarter|\w+th)\b)", "one "),
+    (r"\bone (?=half\b)", ""),
     (r"\bper cent\b", "percent"),
     (r"(met|lit)re(s?)\b", r"\1er\2"),
 ]

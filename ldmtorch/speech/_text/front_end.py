@@ -78,12 +78,11 @@ class FrontEnd:
         english = self._language is None or self._language.code.split("-")[0] == "en"
         return self._label_each(written_sentences(text, english, pause, paragraph_pause), text)
 
-    def _label_each(self, written: Iterable[WrittenSentence], text: str) -> Iterator[LabelledSentence]:
+    def _label_each(self, written: Sequence[WrittenSentence], text: str) -> Iterator[LabelledSentence]:
+        plain = (item.strip() for each in written[:20] for item in each.items if isinstance(item, str))
+        warn_of_other_language(" ".join(plain), self._language)
         spoken = False
         for items, before, after in written:
-            warn_of_other_language(
-                " ".join(item for item in items if isinstance(item, str)).strip(), self._language
-            )
             try:
                 sentence = self._read([Break() if isinstance(item, float) else item for item in items])
             except NothingToSay:

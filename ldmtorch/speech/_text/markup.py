@@ -12,10 +12,11 @@ from ldmtorch.speech._labels.sentence import Pronounced
 from ldmtorch.speech._text.sentences import paragraphs, sentences_of, within_length
 
 _SSML = re.compile(r"(?s)(?:[\s\ufeff]|<\?.*?\?>|<!--.*?-->)*+<(?:!DOCTYPE\s+speak|(?:\w+:)?speak)(?![\w-])")
-_LOOSE_TAG = re.compile(r"<(?:break|phoneme|prosody|emphasis|say-as|speak)\b[^<>]{0,200}>|</[ps]>")
+_LOOSE_TAG = re.compile(r"(?i)<(?:break|phoneme|prosody|emphasis|say-as|speak)\b[^<>]{0,200}>|</[ps]>")
 _TIME = re.compile(r"\s*\+?([0-9]+\.?[0-9]*|\.[0-9]+)\s*(m?s)\s*", re.IGNORECASE)
 _STRENGTHS = {"none": 0.0, "x-weak": 0.05, "weak": 0.15, "medium": 0.3, "strong": 0.6, "x-strong": 1.0}
 _ALPHABETS = re.compile(r"(?i)ipa|(x-)?(cmu-?)?(arpabet|cmu)")
+_LONGEST_WORD = 200
 _UNSPOKEN = ("desc", "metadata")
 # What stands for a word with given phones, and for a break, while sentences are found.
 _WORD, _BREAK = "\ufffc", "\ufff9"
@@ -77,6 +78,8 @@ class _Ssml:
             self.dropped[f"<phoneme alphabet={alphabet!r:.30}>"] = None
         elif tag == "phoneme":
             self._phones, self._word = attributes.get("ph", "").strip(), ""
+            if len(self._phones) > _LONGEST_WORD:
+                self._refuse(f"<phoneme> is for a word or two; ph may have {_LONGEST_WORD} characters")
             if not self._phones:
                 self._refuse('<phoneme> needs its phones, as in ph="t\u0259\u02c8m\u0251to\u028a"')
         elif tag != "speak":

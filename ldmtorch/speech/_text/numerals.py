@@ -193,6 +193,7 @@ RULES: list[Rule] = [
     (rf"{START}([0-9]{{1,2}}):([0-5][0-9]):([0-5][0-9])(?![0-9]| [AP]\.M)", _length_of_time),
     (rf"{START}([0-9]{{1,2}})(?::|\.(?=.. [AP]\.M))([0-5][0-9])(?![0-9])( [AP]\.M\.| o'clock)?", _time),
     (r"(?<=[0-9]):(?=[0-9])", " to "),
+    (r"(?<=[0-9]) ?([mbt])n\b", lambda match: f" {'tr' if match[1] == 't' else match[1]}illion"),
     (r"(?<=[0-9])x\b", " times"),
     (r"[~≈] ?(?=[0-9]|minus )", "about "),
     (r"(?<![\w>])([<>\u2264\u2265]) ?(?=[0-9])", lambda match: f"{_SIGNS[match[1]].removeprefix('is ')} "),

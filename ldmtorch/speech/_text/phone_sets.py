@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection
 from enum import Enum
 
-from ldmtorch.errors import InputError
+from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.speech._labels.ipa import nearest
 from ldmtorch.speech._labels.labels import SILENCES, Labels
 
 _VOWELS = frozenset("aa ae ah ao aw ax axr ay eh er ey ih ix iy ow oy uh uw ux".split())  # noqa: SIM905
@@ -51,18 +53,28 @@ def phone_set_of(phones: Collection[str]) -> PhoneSet:
 
 def _from_ipa(ipa: str) -> list[tuple[str, bool]]:
     """Festival's phones, and whether a stress mark comes before each."""
-    bare = unicodedata.normalize("NFD", ipa).replace("\u0279", "r").replace("\u02de", "r")
+    bare = (
+        unicodedata.normalize("NFD", ipa)
+        .replace("c\u0327", "\u00e7")
+        .replace("\u0279", "r")
+        .replace("\u02de", "r")
+    )
     bare = re.sub("(.)[\u0329\u030d]", "\u0259\\1", bare)  # a syllabic consonant
     bare = re.sub("(?<=\u025c)[\u02d0:]|[\u0361\u035c\u032f]", "", bare)
     found, stressed = [], False
-    for symbol in _IPA_SYMBOL.findall(bare):
+    for symbol in _IPA_SYMBOL.findall(" ".join(bare.split())):
         if symbol in _STRESS_MARKS:
             stressed = True
-        elif phone := _FROM_IPA.get(symbol):
-            found.append((phone, stressed))
-            stressed &= phone not in _VOWELS
-        elif unicodedata.category(symbol) not in ("Mn", "Lm", "Zs") and symbol not in ".:-/[]()\u203f":
-            raise InputError(f"the phones {ipa!r:.60} have {symbol!r}, which is no sound of English in IPA")
+        elif unicodedata.category(symbol[0]) not in ("Mn", "Lm", "Zs") and symbol not in ".:-/[]()\u203f":
+            like = symbol if symbol in _FROM_IPA else nearest(symbol, _FROM_IPA)
+            if like is None:
+                raise InputError(f"the phones {ipa!r:.60} have {symbol!r}, which is no sound in IPA")
+            if like != symbol:
+                warnings.warn(
+                    f"English has no phone {symbol!r}; {like!r} is said", InputWarning, stacklevel=2
+                )
+            found.append((_FROM_IPA[like], stressed))
+            stressed &= _FROM_IPA[like] not in _VOWELS
     return found
 
 
