@@ -1,11 +1,11 @@
-"""How problems with a user's files are reported."""
+"""How problems with a user's files, or with a fit to them, are reported."""
 
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable
 
-__all__ = ["InputError", "InputWarning"]
+__all__ = ["FloorWarning", "InputError", "InputWarning"]
 
 _MANY, _EXAMPLES = 20, 5
 
@@ -66,3 +66,7 @@ class InputWarning(UserWarning):
         """Warn of the problems collected in a pass over many files, summarised as by `raise_any`."""
         for problem in _summarized(problems):
             warnings.warn(problem, cls, stacklevel=3)
+
+
+class FloorWarning(RuntimeWarning):
+    """EM holds a variance at `variance_floor`, in a state whose frames are enough to show a smaller one."""

@@ -53,7 +53,7 @@ def check_state(state: SequenceState, model: str, batch: int) -> None:
     """Require the state of `batch` sequences of the model."""
     if not isinstance(state, SequenceState):
         raise ValueError(f"state must be the result of final_state, got {describe(state)}")
-    if state.model != model:
+    if state.model not in (model, ""):
         raise ValueError(f"state must come from {model}, got one from another model, {state.model}")
     if state.mean.shape[0] != batch:
         raise ValueError(f"state must hold the batch's {batch} sequences, got {state.mean.shape[0]}")

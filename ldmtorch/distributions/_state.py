@@ -19,6 +19,7 @@ class SequenceState:
 
     Attributes:
         model: The kind and the sizes of the distribution that made it. Any other refuses it.
+            It is empty where a layer starts a sequence from its `start_level`.
         mean: `[B, K, n]`: the last `K` frames or hidden states, most recent first.
         covariance: Their covariance, batch first, or None if they are known exactly.
         owner: The layout of the layer that made the distribution, if one did.

@@ -1,5 +1,6 @@
 """Five-state HMMs of phones over mel-cepstra and their slopes, and their Baum-Welch training."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ldmtorch import ops
-from ldmtorch.nn import TrajectoryHMM
+from ldmtorch.errors import FloorWarning
+from ldmtorch.nn import Statistics, TrajectoryHMM
 
 STATES = 5
 
@@ -94,7 +96,13 @@ class PhoneModels:
         for batch in _batches([replace(chain, band=None) for chain in chains], 1):
             states = batch.candidates[..., 0] * (not pooled)
             statistics = statistics + self.layer.e_step(states, batch.frames, batch.lengths)
-        self.layer.m_step(statistics)
+        self._m_step(statistics)
+
+    def _m_step(self, statistics: Statistics) -> None:
+        with warnings.catch_warnings(
+            action="ignore", category=FloorWarning
+        ):  # It is meant to bind in pauses.
+            self.layer.m_step(statistics)
 
     def _arguments(self, batch: _Batch, scale: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         emissions = self.layer.state_log_prob(batch.candidates, batch.frames, batch.lengths)
@@ -116,7 +124,7 @@ class PhoneModels:
             )
             frames.index_add_(0, batch.states.flatten(), posterior.frames.flatten())
             visits.index_add_(0, batch.states.flatten(), posterior.visits.flatten())
-        self.layer.m_step(statistics)
+        self._m_step(statistics)
         self.stay = 1 - (visits + 1) / (frames + 3)  # as if each state had one more visit, of three frames
 
     def _move_to_median(self, batch: _Batch, scale: float) -> ops.StatePosterior:

@@ -103,3 +103,13 @@ def test_a_stay_that_rounds_to_one_is_named_and_its_logit_is_exact(dtype, logit)
     found = ops.forward_backward(emissions, None, stay_logits=logits).log_likelihood
     assert found.item() == pytest.approx(expected, rel=1e-6)
     assert torch.autograd.grad(found, logits)[0].max() < -0.9
+
+
+def test_a_layer_takes_the_logits_of_staying_under_autocast():
+    layer, rows, y = ARHMM(8, 2), torch.randn(1, 2, 8), torch.randn(1, 50, 2)
+    logits = torch.full((1, 2), 6.5, dtype=torch.bfloat16, requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        expected = layer.marginal_log_prob(rows, y, stay=logits.double().sigmoid())
+        assert_close(layer.marginal_log_prob(rows, y, stay_logits=logits), expected)
+        with pytest.warns(RuntimeWarning, match="stay_logits"):
+            layer.marginal_log_prob(rows, y, stay=logits.sigmoid())

@@ -99,7 +99,7 @@ class Switching(SequenceDistribution):
         if summaries is not None:
             check_count("order", order)
         self._check_state(state, self._model)
-        if state is not None:
+        if state is not None and state.model:
             initial = state.carried["regimes"]
         elif initial is None:
             initial = bias.new_full((count,), 1 / count, dtype=widest_dtype(bias))

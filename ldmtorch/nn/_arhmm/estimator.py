@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ldmtorch.errors import FloorWarning
 from ldmtorch.nn._arhmm import em
 from ldmtorch.nn._arhmm.stability import is_unstable, stabilized
 from ldmtorch.nn._arhmm.summaries import past_frames
@@ -40,7 +41,8 @@ class AutoregressionEstimator(FrameEstimator["ARHMM"]):
         head.update(table, chosen)
         if stats is not None:
             floor = feature_floor(self.layer.variance_floor, stats)
-            em.maximize(self._predictors()[0], stats, floor, 0.0, hold_lags=True)
+            with warnings.catch_warnings(action="ignore", category=FloorWarning):  # `m_step` has said so.
+                em.maximize(self._predictors()[0], stats, floor, 0.0, hold_lags=True)
         return int(unstable.sum())
 
     def _predictors(self) -> list[em.Predictor]:
@@ -58,7 +60,8 @@ class AutoregressionEstimator(FrameEstimator["ARHMM"]):
         if self.layer.full and data.present.shape[-1] > 1:
             raise ValueError(f"mask must be [B, T] when transition='full', got {list(data.present.shape)}")
         past = self.layer._past
-        summaries, used = past.of(past_frames(data.y, past.depth, ages)), past.usable(data, ages)
+        summaries = past.of(past_frames(data.y, past.depth, ages, self.layer.start_level))
+        used = past.usable(data, ages)
         origins = origin.new_zeros(len(origin), 1 + summaries.shape[-1])
         if origin.any():
             origins = past.at_rest(origin.to(data.y.dtype)).double()

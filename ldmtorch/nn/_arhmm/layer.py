@@ -36,8 +36,9 @@ class ARHMM(ObservedLayer):
 
         y[t] = bias[t] + sum_j coefficients[t, :, j] * summary_j(y[t-1], ..., y[t-K]) + N(0, variance[t])
 
-    `y` is 0 before the first frame. Under a network every frame's filter is stable, and with diagonal linear
-    filters `bias` is given as the level at which the mean settles.
+    Before the first frame `y` is 0, or else the buffer `start_level` `[D]`, which `fit_em` may set. Under a
+    network every frame's filter is stable, and with diagonal linear filters
+    `bias` is given as the level at which the mean settles.
 
     Args:
         in_features: size of a row of context.
@@ -61,6 +62,8 @@ class ARHMM(ObservedLayer):
         torch.Size([2])
     """
 
+    start_level: Tensor | None
+    _has_start_level = True
     _estimator_type = AutoregressionEstimator
 
     def __init__(
@@ -196,6 +199,7 @@ class ARHMM(ObservedLayer):
         recurrence.check_rho(rho)
         timing = self._timing(context, lengths, durations, num_frames)
         values, carried = self._frame_values(timing), recurrence.carried(state, timing)
+        state = recurrence.start(state, timing.shape[0])
         if self.summarizers:
             summarized = Summarized(
                 self._summaries, **values, lengths=timing.lengths, order=self.order, state=state
@@ -281,6 +285,7 @@ class ARHMM(ObservedLayer):
         coefficients, bias, variance = (
             part.expand(batch, *part.shape[1:]).unflatten(1, rows.shape[1:3]) for part in parts
         )
+        state = self._recurrence.start(state, batch)
         return Switching(
             coefficients, bias, variance, transitions, lengths, num_frames=num_frames, initial=initial,
             summaries=self._summaries if self.summarizers else None, order=self.order, state=state,
@@ -294,6 +299,7 @@ class ARHMM(ObservedLayer):
         num_states: Tensor | None = None,
         *,
         stay: Tensor | float = 0.8,
+        stay_logits: Tensor | None = None,
         log_durations: Tensor | None = None,
     ) -> Tensor:
         """`log p(y)` `[B]`, summed over the ways of passing through the rows of context from left to right.
@@ -304,8 +310,11 @@ class ARHMM(ObservedLayer):
         Args:
             context, y, lengths, num_states: as in `emissions`.
             stay: the probability of staying in a state for another frame: a number, `[B, N]` or `[B, T, N]`.
+            stay_logits: in place of `stay`, its logits. Prefer them from a network: a sigmoid may round to 1.
             log_durations: in place of `stay`, log probabilities of lasting 0 to `L` frames, `[B, N, L+1]`.
         """
+        if stay_logits is not None and log_durations is not None:
+            raise ValueError("give stay_logits or log_durations, got both")
         emissions = self.emissions(context, y, lengths, num_states)
         lengths, num_states = checked_lengths(lengths, y), checked_lengths(num_states, context)
         if log_durations is not None:
@@ -313,9 +322,13 @@ class ARHMM(ObservedLayer):
                 emissions, log_durations.to(emissions), lengths, num_states
             )
             return chain.log_likelihood.to(y.dtype)
-        stay = torch.as_tensor(stay, dtype=emissions.dtype, device=y.device)
-        stay = stay.expand(context.shape[:2]) if stay.ndim == 0 else stay
-        return ops.forward_backward(emissions, stay, lengths, num_states).log_likelihood.to(y.dtype)
+        given = stay if stay_logits is None else stay_logits
+        is_float = isinstance(given, Tensor) and given.is_floating_point()
+        given = torch.as_tensor(given, dtype=None if is_float else emissions.dtype, device=y.device)
+        given = given.expand(context.shape[:2]) if given.ndim == 0 else given
+        shares, logits = (given, None) if stay_logits is None else (None, given)
+        posterior = ops.forward_backward(emissions, shares, lengths, num_states, stay_logits=logits)
+        return posterior.log_likelihood.to(y.dtype)
 
     @em_method()
     def unstable_states(self) -> Tensor:
@@ -347,7 +360,8 @@ class ARHMM(ObservedLayer):
 
     @property
     def _recurrence(self) -> Recurrence:
-        return Recurrence(self.order, self.restart, self.restart, self.options["limit_growth"], self._layout)
+        limit = self.options["limit_growth"]
+        return Recurrence(self.order, self.restart, self.restart, limit, self.start_level, self._layout)
 
     def _intercept(self, values: dict[str, Tensor]) -> Tensor:
         if not self._settles or self.order == 0:
@@ -365,4 +379,4 @@ class ARHMM(ObservedLayer):
 
     def _summaries(self, y: Tensor) -> Tensor:
         """What each frame is predicted from, `[B, T, D, J]`."""
-        return self._past.of(past_frames(y, self.order))
+        return self._past.of(past_frames(y, self.order, start=self.start_level))

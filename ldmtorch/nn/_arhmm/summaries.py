@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ldmtorch._backend.checks import no_autocast
 from ldmtorch._backend.options import check_choice
@@ -40,12 +39,15 @@ def window_rows(windows: str | Sequence[Sequence[float]], count: int | None) -> 
     return torch.tensor(padded, dtype=torch.float64, device="cpu").reshape(len(rows), depth)
 
 
-def past_frames(y: Tensor, depth: int, ages: Tensor | None = None) -> Tensor:
-    """`[B, T, D, K]`: the frames before each one, most recent first, and 0 before the start.
+def past_frames(y: Tensor, depth: int, ages: Tensor | None = None, start: Tensor | None = None) -> Tensor:
+    """`[B, T, D, K]`: the frames before each one, most recent first, and `start` `[D]` or 0 before the first.
 
     With `ages` `[B, T]`, a frame looks no further back than its age: that frame stands for the rest.
     """
-    past = functional.pad(y, (0, 0, depth, 0)).unfold(1, depth + 1, 1)[..., :depth].flip(-1)
+    before = y.new_zeros(y.shape[2]) if start is None else start.to(y.dtype)
+    past = (
+        torch.cat([before.expand(y.shape[0], depth, -1), y], 1).unfold(1, depth + 1, 1)[..., :depth].flip(-1)
+    )
     if ages is None:
         return past
     lags = torch.minimum(torch.arange(depth, device=y.device), ages[..., None] - 1).clamp(min=0)

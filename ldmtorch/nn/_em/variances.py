@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ldmtorch.errors import FloorWarning
 from ldmtorch.nn._em.moments import MIN_OCCUPANCY, Moments
 from ldmtorch.nn._layer.head import Head
 from ldmtorch.nn._layer.links import Positive
 
 _ROUNDING_SHARE = 1e-3  # of a variance, beyond which the user is told
 _FAR_BELOW = 1e-6  # of the least variance that a head holds: the data are in other units
+_ENOUGH_FRAMES = 20  # to tell a variance, if they are also twice the variables of its regression
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Noise:
             old_cost = counts * old.log() + self._pooled(moments.squares(before).flatten(1)) / old
             loses = (counts * variance.log() + squares / variance - old_cost).sum(0) > 0
             variance = torch.where(loses, torch.maximum(best, torch.minimum(floor, old)), variance)
+        self._check_floor(moments, best, variance)
         self._check_rounding(rounding, variance * counts)
         variance = self._in_range(variance, seen)
         self.head.update(variance.reshape(-1, *self.head.shape), seen.reshape(-1, *self.head.shape))
@@ -72,6 +75,19 @@ class Noise:
 
     def _pooled(self, sums: Tensor) -> Tensor:
         return sums if self.head.source == "states" else sums.sum(0, keepdim=True)
+
+    def _check_floor(self, moments: Moments, best: Tensor, given: Tensor) -> None:
+        """Warn where the floor stands in for an estimate that was sound. Both are `[S or 1, G m]`."""
+        is_sound = self._pooled(moments.counts) >= max(_ENOUGH_FRAMES, 2 * moments.sums.shape[-1])
+        states = (is_sound & (given > 1.001 * best)).any(1).nonzero()[:, 0].tolist()
+        if states:
+            listed = ", ".join(map(str, states[:5])) + " and others" * (len(states) > 5)
+            where = f" in state{'s' * (len(states) > 1)} {listed}" * (self.head.source == "states")
+            message = (
+                f"EM holds {self.head.name}{where} at its floor, though there are frames enough to show "
+                "that it is smaller. Lower variance_floor to let it fit"
+            )
+            warnings.warn(message, FloorWarning, stacklevel=1)
 
     def _check_rounding(self, rounding: Tensor, squares: Tensor) -> None:
         if (rounding.sum(0) > _ROUNDING_SHARE * squares.sum(0)).any():
@@ -110,6 +126,7 @@ class CorrelatedNoise(Noise):
             old_cost = counts @ old.logdet() + _trace_of_ratio(old_scatter, old).sum()
             if counts @ (sizes.log() + best / sizes).sum(1) > old_cost:
                 sizes = torch.maximum(best, least.clamp(max=1))
+        self._check_floor(moments, best, sizes)
         covariance = axes * sizes[:, None] @ axes.mT * unit
         self._check_rounding(moments.rounding(after)[:, 0], covariance.diagonal(0, 1, 2) * counts[:, None])
         self.head.update(covariance, seen)

@@ -1,5 +1,7 @@
 """One call that runs EM until it converges."""
 
+import copy
+import itertools
 import sys
 import time
 import warnings
@@ -12,14 +14,14 @@ from torch import Tensor
 from ldmtorch._backend.checks import widest_dtype
 from ldmtorch._backend.options import check_count
 from ldmtorch.distributions import SequenceState, Switching
+from ldmtorch.errors import FloorWarning
 from ldmtorch.nn._arhmm.layer import ARHMM
-from ldmtorch.nn._fit import regimes
+from ldmtorch.nn._fit import level, regimes
 from ldmtorch.nn._fit.batches import Batch, Batches
-from ldmtorch.nn._fit.regimes import Chain, Expectation
+from ldmtorch.nn._fit.regimes import Chain
 from ldmtorch.nn._layer.base import SequenceLayer
 from ldmtorch.nn._layer.frames import check_frames
 from ldmtorch.nn._layer.headed import HeadedLayer
-from ldmtorch.nn._layer.observed import ObservedLayer
 
 _STARTING_FRAMES = 10_000
 
@@ -77,6 +79,9 @@ def fit_em(
     With no context, the states are unknown. They then follow a Markov chain, which is learnt too. That needs
     an `ARHMM` or a `TrajectoryHMM` made by `from_states`, or any layer that has only one state.
 
+    The dynamics that it finds do not depend on the data's level: where a start from 0 does not suit the data,
+    it sets the layer's `start_level`. It warns if an option rules that out, or if `variance_floor` binds.
+
     Args:
         layer: any layer that has `e_step`.
         batches: a list, a `DataLoader` or the like. Each batch is `y` `[B, T, D]` alone, `(context, y)`,
@@ -100,6 +105,8 @@ def fit_em(
     check_count("max_iterations", max_iterations)
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be at least 0, got {tolerance!r}")
+    for head in layer._heads().values():
+        head.require_table("fit_em", updates=True)
     data, display = Batches(batches), _Progress(progress)
     opening = [_checked(layer, batch) for batch in data.opening(_STARTING_FRAMES)]
     chain = None
@@ -107,22 +114,19 @@ def fit_em(
         chain = Chain.sticky(layer.num_states or 0, transitions, initial)
     elif transitions is not None or initial is not None:
         raise ValueError("transitions and initial are for unknown states, got batches with a context")
+    opening = [_of_one_kind(batch, chain) for batch in opening]
 
     def one_pass() -> Iterator[Batch]:
         for number, batch in enumerate(data, 1):
             display.show(f"iteration {len(course) + 1}, batch {number}{latest}")
-            batch = _checked(layer, batch)
-            if (batch.context is None) != (chain is not None):
-                raise ValueError("batches must all have a context or all have none, got both kinds")
-            yield batch
+            yield _of_one_kind(_checked(layer, batch), chain)
 
     course: list[float] = []
     latest, converged = "", False
-    with display:
-        if initialize:
-            _start(layer, chain, opening, display)
+    with display, warnings.catch_warnings(action="ignore", category=FloorWarning):
+        _start(layer, chain, opening, initialize, display)
         while True:
-            found = _expectation(layer, chain, one_pass())
+            found = regimes.expectation(layer, chain, one_pass())
             if not (frames := float(found.stats.frames)) > 0:
                 raise ValueError("batches must hold at least one frame that counts, got none")
             converged = bool(course) and found.log_likelihood - course[-1] <= tolerance * frames
@@ -130,8 +134,17 @@ def fit_em(
             latest = f": {found.log_likelihood / frames:.6f} nats a frame"
             if converged or len(course) > max_iterations:
                 break
+            for head in layer._heads().values():
+                head.widen()
             layer.m_step(found.stats, keep_rare=chain is not None)
             chain = found.chain
+    copy.deepcopy(layer).m_step(found.stats, keep_rare=chain is not None)  # to warn of floors that still bind
+    if cause := level.obstacle(layer, opening):
+        message = (
+            f"The dynamics that EM found depend on the data's level, because {cause}. Change that option, "
+            "or subtract the mean from the data"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     if not converged:
         message = (
             f"EM was still gaining {(course[-1] - course[-2]) / frames:.2g} nats a frame at max_iterations"
@@ -156,23 +169,40 @@ def _checked(layer: HeadedLayer, batch: Batch) -> Batch:
     return batch
 
 
-def _start(layer: Any, chain: Chain | None, opening: list[Batch], display: "_Progress") -> None:
+def _of_one_kind(batch: Batch, chain: Chain | None) -> Batch:
+    if (batch.context is None) != (chain is not None):
+        raise ValueError("batches must all have a context or all have none, got both kinds")
+    return batch
+
+
+def _start(
+    layer: Any, chain: Chain | None, opening: list[Batch], initialize: bool, display: "_Progress"
+) -> None:
+    """Choose the `start_level` and, if asked, the first values. They are tried on a copy of the layer."""
+    steps = itertools.count(1)
+
+    def run(trials: Iterator[None]) -> None:
+        for _ in trials:
+            display.show(f"trying starts, step {next(steps)}")
+
+    def first_values(target: Any) -> None:
+        if initialize and chain is not None:
+            run(regimes.start(target, chain, opening))
+        elif initialize:
+            context, y, lengths, durations, mask = opening[0]
+            target.initialize(context, y, lengths, durations=durations, mask=mask)
+
+    if not level.starts_from_a_level(layer):
+        return first_values(layer)
+    trial = copy.deepcopy(layer)
+    trial.start_level = level.first_values(layer, opening)
+    first_values(trial)
+    run(level.settle(trial, layer.start_level, chain, opening))
+    layer.start_level = trial.start_level
     if chain is None:
-        context, y, lengths, durations, mask = opening[0]
-        layer.initialize(context, y, lengths, durations=durations, mask=mask)
+        first_values(layer)
     else:
-        for step, _ in enumerate(regimes.start(layer, chain, opening), 1):
-            display.show(f"trying starts, step {step}")
-
-
-def _expectation(layer: HeadedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
-    if chain is not None and isinstance(layer, ObservedLayer):
-        return regimes.expectation(layer, chain, batches)
-    stats = layer.empty_statistics()
-    for context, y, lengths, durations, mask in batches:
-        assert context is not None
-        stats += layer.e_step(context, y, lengths, durations=durations, mask=mask)
-    return Expectation(float(stats.log_likelihood), stats)
+        layer.load_state_dict(trial.state_dict())
 
 
 class _Progress:

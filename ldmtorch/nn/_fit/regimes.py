@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from ldmtorch import ops
 from ldmtorch.nn._fit.batches import Batch
+from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.observed import ObservedLayer
 from ldmtorch.nn._layer.statistics import Statistics
 from ldmtorch.nn._layer.timing import checked_lengths, valid_frames
@@ -59,8 +60,29 @@ def _emissions(layer: ObservedLayer, batch: Batch) -> Tensor:
     return layer.state_log_prob(states, batch.y, batch.lengths, mask=batch.mask)
 
 
-def expectation(layer: ObservedLayer, chain: Chain, batches: Iterable[Batch]) -> Expectation:
+def decoded(layer: ObservedLayer, chain: Chain, batch: Batch) -> Batch:
+    """The batch with its likeliest states as the context."""
+    emissions = _emissions(layer, batch)
+    transitions, initial = (part.to(emissions.device) for part in chain)
+    path = ops.markov_viterbi(emissions, transitions, batch.lengths, initial=initial)
+    return batch._replace(context=path.states.to(batch.y.device))
+
+
+def iterate(layer: HeadedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
+    """An E-step, which it returns, and an M-step."""
+    found = expectation(layer, chain, batches)
+    layer.m_step(found.stats, keep_rare=chain is not None)
+    return found
+
+
+def expectation(layer: HeadedLayer, chain: Chain | None, batches: Iterable[Batch]) -> Expectation:
+    """With no `chain`, the batches have a context."""
     log_likelihood, stats = 0.0, layer.empty_statistics()
+    if chain is None or not isinstance(layer, ObservedLayer):
+        for context, y, lengths, durations, mask in batches:
+            assert context is not None
+            stats += layer.e_step(context, y, lengths, durations=durations, mask=mask)
+        return Expectation(float(stats.log_likelihood), stats)
     moves, starts = map(torch.zeros_like, chain)
     for batch in batches:
         emissions = _emissions(layer, batch)
@@ -94,8 +116,7 @@ def start(layer: ObservedLayer, chain: Chain, batches: list[Batch]) -> Iterator[
         trial.m_step(_weighted(trial, batches, weights), keep_rare=True)
         first = copy.deepcopy(trial.state_dict())
         for _ in range(_TRIAL_ITERATIONS):
-            found = expectation(trial, own, batches)
-            trial.m_step(found.stats, keep_rare=True)
+            found = iterate(trial, own, batches)
             own = found.chain or own
             yield
         if found.log_likelihood > best:

@@ -1,6 +1,7 @@
 """The estimator that a layer has: what surrounds each family's own E-step and M-step."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ldmtorch._backend.checks import widest_dtype
 from ldmtorch._backend.options import describe
+from ldmtorch.errors import FloorWarning
 from ldmtorch.nn._layer.frames import Observations
 from ldmtorch.nn._layer.statistics import Statistics, pooled
 from ldmtorch.nn._layer.timing import Timing
@@ -95,7 +97,7 @@ class Estimator(Generic[Layer]):
                 self.maximize(stats, prior_frames)
 
     def initialize(self, timing: Timing, data: Observations) -> None:
-        with self._all_or_nothing():
+        with self._all_or_nothing(), warnings.catch_warnings(action="ignore", category=FloorWarning):
             stats = self.first_statistics(timing, data)
             if stats.frames <= 0:
                 raise ValueError("initialize needs at least one frame, got none")

@@ -9,10 +9,11 @@ from torch.nn import functional
 
 from ldmtorch._backend.checks import working_dtype
 from ldmtorch._backend.torch_private import has_hooks
-from ldmtorch.nn._layer.links import Contractions, Link, Squashing
+from ldmtorch.nn._layer.links import Contractions, Link, Reflections, Squashing
 
 Source = Literal["features", "states", "tied"]
 
+_PRESSED = 3.5  # a reflection coefficient of 0.998
 _STEEPEST = 10.0  # from larger numbers, a contraction takes an optimiser thousands of steps to leave
 
 
@@ -218,6 +219,20 @@ class Head(nn.Module):
         if (refused := seen & ~raw.isfinite()).any():
             raise ValueError(f"{self._refusal(table[refused], 'but EM found')}. Standardise the data")
         self.stored.copy_(torch.where(seen, raw, self.stored))
+
+    @torch.no_grad()
+    def widen(self) -> None:
+        """If EM has come near the end of a filter's reflections, fold the link, so that it can go on."""
+        if (
+            not isinstance(self.link, Reflections)
+            or self.link.folded
+            or self.frozen
+            or self.source == "features"
+        ):
+            return
+        if self.shape[-1] > 1 and (self.stored[..., :-1].abs() > _PRESSED).any():
+            link = self.link.in_form(True)
+            self.set(Encoded(link, link.inverse(self.link(self.stored.cpu().double()))))
 
     def _encode(self, value: Tensor) -> Encoded:
         link = self.link.for_value(value)

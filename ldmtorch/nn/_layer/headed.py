@@ -26,6 +26,7 @@ class HeadedLayer(SequenceLayer):
     """
 
     _estimator_type: type[Estimator] | None = None
+    _has_start_level = False  # the buffer `start_level`: its recursion before the first frame, or None for 0
 
     def __init__(
         self,
@@ -46,12 +47,28 @@ class HeadedLayer(SequenceLayer):
         tied = options["tied"]
         self.options = {**options, "tied": [tied] if isinstance(tied, str) else list(tied)}
         self._factory: dict[str, Any] = {"device": device, "dtype": dtype}
+        self._clear_start_level()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name, head in self._heads().items():
             head.name = name
         self._layout = self._describe()
+        if "start_level" not in self._buffers:
+            self._clear_start_level()
+
+    def _clear_start_level(self) -> None:
+        if self._has_start_level:
+            self.register_buffer("start_level", None)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self._has_start_level and f"{prefix}start_level" in state_dict:
+            self.register_buffer(
+                "start_level", self._reference.new_empty(state_dict[f"{prefix}start_level"].shape)
+            )
+        elif all(any(key.startswith(f"{prefix}{name}.") for key in state_dict) for name in self._heads()):
+            self._clear_start_level()
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @classmethod
     def from_states(cls, num_states: int, out_features: int, **options: Any) -> Self:
@@ -65,6 +82,7 @@ class HeadedLayer(SequenceLayer):
     def reset_parameters(self) -> None:
         for head in self._heads().values():
             head.reset_parameters()
+        self._clear_start_level()
         self.assign(**self._fixed)
 
     def extra_repr(self) -> str:

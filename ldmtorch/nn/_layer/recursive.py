@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ldmtorch import ops
+from ldmtorch._backend.checks import working_dtype
 from ldmtorch._backend.options import describe
 from ldmtorch.distributions import SequenceDistribution, SequenceState
 from ldmtorch.nn._filters import leak
@@ -48,6 +49,7 @@ class Recurrence(NamedTuple):
     Attributes:
         starts: whether a sequence opens with a frame drawn from `initial_mean` and `initial_variance`.
         restart: whether each segment does.
+        level: `[n]`, the recursion before the first frame, or None for 0.
         layout: describes the layer.
     """
 
@@ -55,6 +57,7 @@ class Recurrence(NamedTuple):
     starts: bool
     restart: bool
     limit_growth: bool
+    level: Tensor | None
     layout: str
 
     def check_rho(self, rho: float | None) -> None:
@@ -74,6 +77,12 @@ class Recurrence(NamedTuple):
         if state.mean.shape[0] != timing.shape[0]:
             raise ValueError(f"state must hold {timing.shape[0]} sequences, got {state.mean.shape[0]}")
         return dict(state.carried)
+
+    def start(self, state: SequenceState | None, batch: int) -> SequenceState | None:
+        """The `state` to carry on from or, with none, that of having been at rest at the level."""
+        if state is not None or self.level is None:
+            return state
+        return SequenceState("", self.level.to(working_dtype(self.level)).expand(batch, self.order, -1))
 
     @property
     def owner(self) -> str:
@@ -139,6 +148,7 @@ class Recurrence(NamedTuple):
         history = carried.get("history")
         if history is None:
             history = bias.new_zeros(len(bias), self.order, bias.shape[-1])
+            history = history if self.level is None else history + self.level
         if transition == "critically_damped":
             path = ops.damped_recursion(coefficients, bias, lengths, initial=history)
         else:

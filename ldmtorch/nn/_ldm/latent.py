@@ -24,6 +24,8 @@ class LatentLayer(HeadedLayer):
     """A hidden linear recursion seen through noise. A subclass adds the heads that give its dynamics."""
 
     causal = True
+    start_level: Tensor | None
+    _has_start_level = True
     _estimator_type = LatentEstimator
     _dynamics_name: str
     _level_name: str
@@ -176,9 +178,8 @@ class LatentLayer(HeadedLayer):
 
     @property
     def _recurrence(self) -> Recurrence:
-        return Recurrence(
-            self.order, self.has_initial, self.restart, self.options["limit_growth"], self._layout
-        )
+        limit = self.options["limit_growth"]
+        return Recurrence(self.order, self.has_initial, self.restart, limit, self.start_level, self._layout)
 
     def _distribution(
         self,
@@ -193,7 +194,7 @@ class LatentLayer(HeadedLayer):
         recursion = recurrence.prepared(self._dynamics(values), timing, values, rho, carried)
         keywords: dict[str, Any] = {name: values.get(name) for name in _OBSERVATION}
         keywords |= {"state_variance": recursion.variance, "lengths": timing.lengths}
-        keywords |= {"state": state, "validate_args": False}
+        keywords |= {"state": recurrence.start(state, timing.shape[0]), "validate_args": False}
         if recursion.transition == "critically_damped":
             distribution = LinearDynamical.critically_damped(
                 recursion.coefficients, recursion.bias, **keywords

@@ -36,7 +36,7 @@ class CriticallyDampedLDM(LatentLayer):
         restart: start each segment afresh: its first frame is `N(initial_mean, initial_variance)`, and its
             second takes the state to have been at rest and adds `initial_velocity`.
         initial_state: start each sequence in that way, and run on from there. With neither option, `x` is
-            0 before the first frame.
+            0 before the first frame, or else the buffer `start_level` `[n]`, which `fit_em` may set.
         ramp: move the target in a line within each segment, from `target - slope / 2` at its start to
             `target + slope / 2` at its end. The layer then needs `durations`.
         tied: names of the parameters that do not depend on the context. By default none, or with

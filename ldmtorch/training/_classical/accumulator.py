@@ -1,5 +1,6 @@
 """One EM iteration of a clustered model: sums over batches and processes, then the update."""
 
+import warnings
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 from ldmtorch._backend.checks import frame_mask
+from ldmtorch.errors import FloorWarning
 from ldmtorch.models import ClusteredModel
 from ldmtorch.nn import segment_of_frame
 from ldmtorch.training._classical.parts import Chains, Occupancies, states_in_band
@@ -91,11 +93,12 @@ class Accumulator:
         all_reduce(self.voicing, self.durations)
         for name, stream in model.streams.items():
             self.streams[name] = self.streams[name].all_reduce()
-            if prior is None:
-                stream.layer.m_step(self.streams[name], keep_rare=True)
-            else:
+            if prior is not None:
                 stream.layer.load_state_dict(prior.model.streams[name].layer.state_dict())
-                stream.layer.m_step(self.streams[name], keep_rare=not prior.frames, prior_frames=prior.frames)
+            weight = 0.0 if prior is None else prior.frames
+            # A voice's floors are meant to bind, as they do in silence.
+            with warnings.catch_warnings(action="ignore", category=FloorWarning):
+                stream.layer.m_step(self.streams[name], keep_rare=not weight, prior_frames=weight)
         voiced, frames, durations = self.voicing[:, 1], self.voicing.sum(1), self.durations
         seen = frames > 0
         if prior is not None:

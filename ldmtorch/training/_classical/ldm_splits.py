@@ -1,11 +1,14 @@
 """Choosing among a node's shortlisted questions by fitting an LDM to both sides of each."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ldmtorch.errors import FloorWarning
 
 # EM iterations: a child starts from its parent and needs few; the root starts from a monophone.
 _ITERATIONS = 2
@@ -69,7 +72,9 @@ class LikelihoodChooser:
         parts = [slice(start, start + _BATCH_SEGMENTS) for start in range(0, len(rows), _BATCH_SEGMENTS)]
         batches = [(torch.from_numpy(states[part])[None], *self._segments(rows[part])) for part in parts]
         for _ in range(iterations):
-            self.layer.m_step(sum(self.layer.e_step(ids, y, durations=frames) for ids, y, frames in batches))
+            stats = sum(self.layer.e_step(ids, y, durations=frames) for ids, y, frames in batches)
+            with warnings.catch_warnings(action="ignore", category=FloorWarning):
+                self.layer.m_step(stats)
         each = torch.cat([self.layer.segment_log_prob(*batch)[0] for batch in batches])
         return np.bincount(states, each.double().numpy())
 

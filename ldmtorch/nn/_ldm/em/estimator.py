@@ -66,13 +66,16 @@ class LatentEstimator(Estimator["LatentLayer"]):
             raise ValueError("initialize under a network needs a tied loading, got one that follows it")
         if data.masked:
             data = Observations(bridged(data) * valid[..., None], valid[..., None], data.lengths)
-        path, ages = data.y.double(), self._ages(timing)
+        path, ages, start = data.y.double(), self._ages(timing), self.layer.start_level
         if model.has_loading:
             path = components(model, timing, path, self.layer._frame_values(timing, torch.float64)["offset"])
-        stats = self._summed(timing, data, guessed(model, path, ages, valid))
+        elif model.settles and model.level.tied and (model.num_states or 0) > 1:
+            # The poles are fitted with a shared target held, so it has to be near the data by then.
+            model.level.update(path[valid].mean(0, keepdim=True), valid.new_ones(1))
+        stats = self._summed(timing, data, guessed(model, path, ages, valid, start))
         if model.has_loading and heads["state_variance"].frozen and not heads["loading"].frozen:
             path = path * self._hidden_scale(stats, timing)
-            stats = self._summed(timing, data, guessed(model, path, ages, valid))
+            stats = self._summed(timing, data, guessed(model, path, ages, valid, start))
         return stats
 
     def maximize(self, stats: Statistics, prior_frames: float) -> None:

@@ -57,10 +57,13 @@ def _mean_square_step(path: Tensor, valid: Tensor) -> Tensor:
     return steps.square().sum(0) / max(len(steps), 1)
 
 
-def guessed(model: LatentModel, path: Tensor, ages: Tensor, valid: Tensor) -> Posterior:
-    """Take the hidden states to be `path` `[B, T, n]`, with a little noise."""
+def guessed(model: LatentModel, path: Tensor, ages: Tensor, valid: Tensor, start: Tensor | None) -> Posterior:
+    """Take the hidden states to be `path` `[B, T, n]`, with a little noise, and `start` or 0 before it."""
     size = model.order + 1
-    mean = functional.pad(path, (0, 0, model.order, 0)).unfold(1, size, 1).flip(-1)[valid]
+    padded = functional.pad(path, (0, 0, model.order, 0))
+    if start is not None:
+        padded[:, : model.order] = start
+    mean = padded.unfold(1, size, 1).flip(-1)[valid]
     noise = 0.1 * _mean_square_step(path, valid)
     noise = torch.where(noise > 0, noise, 1e-2)
     lagged = noise[:, None].expand(-1, size)
