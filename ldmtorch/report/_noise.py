@@ -60,6 +60,8 @@ def compare_in_noise(
     listener: dict[str, Any] = {"text": text, "pack": pack} | (
         {"recognizer": recognizer} if recognizer else {}
     )
+    if text is not None and corpus.language is not None:
+        listener["language"] = corpus.language.code
     in_noise = InNoise(recorded, rate, noise, [_QUIET, *sorted(snr, reverse=True)], **listener)
     styles: dict[str, dict[str, Any]] = {
         "recording": {"color": "black"},

@@ -102,6 +102,13 @@ def test_estoi_of_too_little_speech_and_of_silence(speech):
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
+def test_a_recogniser_that_runs_on_gets_one_sentence_wrong_and_no_more(speech):
+    answers = iter(["and so on " * 50, "three four"])
+    text, waves = {"a": "one two", "b": "three four"}, {"a": speech, "b": speech}
+    in_noise = InNoise(waves, RATE, "speech-shaped", 0, text=text, recognizer=lambda _: next(answers))
+    assert in_noise(waves, RATE)[0]["wer"] == 50
+
+
 def test_conditions_that_cannot_be_made_are_refused(speech, tmp_path):
     path, silent = save(tmp_path / "a.wav", speech), save(tmp_path / "silent.wav", np.zeros(999))
     cases = {

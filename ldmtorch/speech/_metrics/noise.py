@@ -15,7 +15,7 @@ from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.speech._metrics.estoi import estoi
 from ldmtorch.speech._metrics.masking import RATE, mix, speech_shaped
-from ldmtorch.speech._metrics.recognizer import RECOGNIZER, Recognizer, listen, load_recognizer
+from ldmtorch.speech._metrics.recognizer import RECOGNIZER, Recognizer, error_rates, listen, load_recognizer
 from ldmtorch.speech._signal.audio import as_wave, read_audio, resample
 from ldmtorch.speech._transcripts.transcripts import transcripts_for
 
@@ -100,7 +100,7 @@ class InNoise:
         """A row for each masker and ratio: `noise`, `snr`, `estoi`, and with a text `wer` and `passages`.
 
         `estoi` is the mean over the utterances that are as long as their recordings, with which they must
-        keep in step; `estoi_utterances` counts them.
+        keep in step; `estoi_utterances` counts them. No passage has more word errors than words.
         """
         waves = _at_one_rate(generated, sample_rate)
         if not waves or (self._references and not waves.keys() <= self._references.keys()):
@@ -110,23 +110,18 @@ class InNoise:
             for snr in self._ratios:
                 row: dict[str, Any] = {"noise": noise, "snr": snr}
                 if self._references:
-                    mixed = tqdm(
-                        self._mixed(waves, texts, masker, snr), f"{noise} {snr:g} dB", len(waves), delay=1
-                    )
-                    scores = [estoi(self._references[name], wave, RATE) for name, wave in mixed]
+                    bar = tqdm(self._mixed(waves, texts, masker, snr), f"{snr:g} dB", len(waves), delay=1)
+                    scores = [estoi(self._references[name], wave, RATE) for name, wave in bar]
                     found = [each for each in scores if each is not None]
                     row |= {
                         "estoi": sum(found) / len(found) if found else None,
                         "estoi_utterances": len(found),
                     }
                 if self._recognize is not None:
-                    row |= listen(
-                        texts,
-                        self._mixed(waves, texts, masker, snr),
-                        self._recognize,
-                        self._pack,
-                        self._language,
-                    )
+                    mixed = self._mixed(waves, texts, masker, snr)
+                    heard = listen(texts, mixed, self._recognize, self._pack, self._language)
+                    # In noise Whisper may repeat a phrase a hundred times, which would outweigh all else.
+                    row |= heard | error_rates(heard["passages"], capped=True)
                 rows.append(row)
         return rows
 

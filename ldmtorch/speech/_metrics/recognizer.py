@@ -159,9 +159,14 @@ def listen(
                 | {"character_errors": fewest_edits(letters, "".join(got)), "characters": len(letters)}
             )
             bar.update(len(names))
+    return {**error_rates(passages), "passages": passages}
 
-    def rate(unit: str) -> float | None:
-        errors, count = (sum(each[key] for each in passages) for key in (f"{unit}_errors", f"{unit}s"))
-        return 100 * errors / count if count else None
 
-    return {"wer": rate("word"), "cer": rate("character"), "passages": passages}
+def error_rates(passages: list[dict[str, Any]], *, capped: bool = False) -> dict[str, float | None]:
+    """`wer` and `cer` in percent. If `capped`, no passage counts as more than wholly wrong."""
+    rates = {}
+    for key, unit in (("wer", "word"), ("cer", "character")):
+        counts = [(each[f"{unit}_errors"], each[f"{unit}s"]) for each in passages]
+        errors, total = sum(min(pair) if capped else pair[0] for pair in counts), sum(n for _, n in counts)
+        rates[key] = 100 * errors / total if total else None
+    return rates
