@@ -8,7 +8,11 @@ from typing import Any
 
 # For each package: a former module, and the one that holds its classes now.
 _MOVED = {
-    "ldmtorch.ops": {"_hidden_states": "_hidden.inference", "_kalman": "_kalman.state_space"},
+    "ldmtorch.ops": {
+        "_hidden_states": "_hidden.inference",
+        "_kalman": "ldmtorch.ops",
+        "_kalman.state_space": "ldmtorch.ops",
+    },
     "ldmtorch.nn": {
         "_arhmm": "_arhmm.layer",
         "_dropout": "_networks.dropout",

@@ -297,14 +297,17 @@ class LinearDynamical(SequenceDistribution):
         """The state at each frame, given `y` `[B, T, D]` up to that frame. `mask` is as in `log_prob`."""
         found = ops.kalman_filter(self._model, *self._checked(y, mask))
         self._check_density(found.log_likelihood)
-        return ops.Filtered._make(self._cast(part, y) for part in found)
+        return found.to(torch.promote_types(self._dtype, y.dtype))
 
     @for_any_batch
-    def smooth(self, y: Tensor, mask: Tensor | None = None) -> ops.Smoothed:
-        """The state at each frame, given all of `y` `[B, T, D]`. `mask` is as in `log_prob`."""
-        found = ops.kalman_smoother(self._model, *self._checked(y, mask))
+    def smooth(self, y: Tensor, mask: Tensor | None = None, *, lagged: bool = False) -> ops.Smoothed:
+        """The state at each frame, given all of `y` `[B, T, D]`. `mask` is as in `log_prob`.
+
+        The lagged moments take a second pass when they are first read. With `lagged`, one pass forms all.
+        """
+        found = ops.kalman_smoother(self._model, *self._checked(y, mask), lagged=lagged)
         self._check_density(found.log_likelihood)
-        return ops.Smoothed._make(None if part is None else self._cast(part, y) for part in found)
+        return found.to(torch.promote_types(self._dtype, y.dtype))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable samples `[*sample_shape, B, T, D]`."""

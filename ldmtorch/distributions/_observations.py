@@ -130,11 +130,21 @@ class Unobserved:
         """Kept for later calls, unless it is part of a graph that a backward pass would free."""
         if self._smoothed is not None and not self._is_differentiated:
             return self._smoothed
-        y = self.y.to(widest_dtype(self.y)) if self.model.is_coupled else self.y
-        smoothed = ops.kalman_smoother(self.model, y, self.mask)
+        smoothed = ops.kalman_smoother(self.model, self._wide_y, self.mask)
         if not self._is_differentiated:
             self._smoothed = smoothed
         return smoothed
+
+    @property
+    def state_mean(self) -> Tensor:
+        """`[B, T, n]`. Alone, it needs no matrix to go backwards."""
+        if self._smoothed is not None and not self._is_differentiated:
+            return self._smoothed.mean
+        return ops.kalman_moments(self.model, self._wide_y, self.mask, spread=None).mean
+
+    @property
+    def _wide_y(self) -> Tensor:
+        return self.y.to(widest_dtype(self.y)) if self.model.is_coupled else self.y
 
     @property
     def _is_differentiated(self) -> bool:
@@ -161,7 +171,7 @@ class Unobserved:
 
     @property
     def mean(self) -> Tensor:
-        return self._completed(observe(self.model, self.smoothed.mean))
+        return self._completed(observe(self.model, self.state_mean))
 
     @property
     def variance(self) -> Tensor:
@@ -180,7 +190,12 @@ class Unobserved:
         if loading is None:
             return smoothed.variance + noise
         assert smoothed.covariance is not None
-        variance = ((loading @ smoothed.covariance) * loading).sum(-1) + noise
+        if loading.ndim == 2:  # one product for all frames, with no [B, T, D, n] between
+            variance = (
+                smoothed.covariance.flatten(2) @ (loading[:, :, None] * loading[:, None]).flatten(1).T + noise
+            )
+        else:
+            variance = ((loading @ smoothed.covariance) * loading).sum(-1) + noise
         return variance - variance.detach().clamp(max=0)  # Rounding, where an exact feature fixes another.
 
     def frame_covariance(self) -> Tensor:
@@ -207,7 +222,8 @@ class Unobserved:
             transition="full" if model.transition == "full" else "diagonal",
         )
         mask = repeat_batch(self.mask[..., 0] if self.mask.stride(2) == 0 else self.mask, count)
-        return ops.kalman_smoother(shaken, repeat_batch(self.y, count) - noises.observation, mask).mean
+        y = repeat_batch(self.y, count) - noises.observation
+        return ops.kalman_moments(shaken, y, mask, spread=None).mean
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         count, (batch, _, _) = math.prod(sample_shape), self.model.shape

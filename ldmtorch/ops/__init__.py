@@ -27,17 +27,18 @@ from ldmtorch.ops._hidden.inference import (
     viterbi,
 )
 from ldmtorch.ops._hidden.markov import MarkovPosterior, StatePath, markov_forward_backward, markov_viterbi
-from ldmtorch.ops._kalman.channel.damped_recursion import damped_recursion
-from ldmtorch.ops._kalman.damped import damped_transition
 from ldmtorch.ops._kalman.inference import (
     kalman_filter,
     kalman_final_state,
     kalman_log_likelihood,
+    kalman_moments,
     kalman_smoother,
 )
-from ldmtorch.ops._kalman.state_space import Filtered, Smoothed, StateSpace
+from ldmtorch.ops._kalman.model import StateSpace
+from ldmtorch.ops._kalman.results import Filtered, Moments, Smoothed
 from ldmtorch.ops._recursion.autoregressive import autoregressive_log_prob
 from ldmtorch.ops._recursion.conditioning import Recursion, condition_recursion
+from ldmtorch.ops._recursion.damped import damped_recursion, damped_transition
 from ldmtorch.ops._recursion.growth import Limited, limit_growth
 from ldmtorch.ops._recursion.linear import linear_recursion, recursion_covariance
 from ldmtorch.ops._triton.table import register_twins
@@ -48,6 +49,7 @@ __all__ = [
     "Filtered",
     "Limited",
     "MarkovPosterior",
+    "Moments",
     "Recursion",
     "SegmentPosterior",
     "Smoothed",
@@ -72,6 +74,7 @@ __all__ = [
     "kalman_filter",
     "kalman_final_state",
     "kalman_log_likelihood",
+    "kalman_moments",
     "kalman_smoother",
     "limit_growth",
     "linear_recursion",

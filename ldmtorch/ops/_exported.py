@@ -18,7 +18,7 @@ from ldmtorch.ops._kalman.inference import (
     kalman_log_likelihood,
     kalman_smoother,
 )
-from ldmtorch.ops._kalman.state_space import StateSpace
+from ldmtorch.ops._kalman.model import StateSpace
 from ldmtorch.ops._recursion.conditioning import first_row
 
 _library = torch.library.Library("ldmtorch", "FRAGMENT")
@@ -78,7 +78,7 @@ def _joint(
 def _moments(problem: Problem, smooth: bool) -> list[Any]:
     """The log likelihood, the lagged mean and covariance, and the covariance. Filtering has only lag 0."""
     if smooth:
-        found = kalman_smoother(*problem)
+        found = kalman_smoother(*problem, lagged=True)
         return [found.log_likelihood, found.lagged_mean, found.lagged_covariance, found.covariance]
     filtered = kalman_filter(*problem)
     mean, variance = filtered.mean, filtered.variance

@@ -14,8 +14,8 @@ from tests.ops.oracle import LENGTHS, B, T, as_matrices, normal, positive
 
 @contextlib.contextmanager
 def _exacting():
-    """The compiled path, on which no error bound is ever small enough."""
-    with mock.patch("ldmtorch.ops._kalman.inference.tolerance", return_value=0.0):
+    """The plain path, on which the error bound of the quick scans is never small enough."""
+    with mock.patch("ldmtorch.ops._kalman.route.tolerance", return_value=0.0), ops.plain_torch():
         yield
 
 

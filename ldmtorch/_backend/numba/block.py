@@ -1,9 +1,9 @@
-"""A bare view of a C-contiguous float64 array, for kernels that pass many small matrices around.
+"""A bare view of a C-contiguous array, for kernels that pass many small matrices around.
 
 A block is a pointer and a shape. It can be indexed by whole numbers, which must be in range and not negative.
 Numba's own arrays would do the same job, but every view of one compiles to ten times as much code.
 
-The entries of a block are numbers, or else vectors that hold one number for each of `SEQUENCES` sequences.
+The entries of a block are float64 or int64 numbers, or vectors with a number for each of several sequences.
 """
 
 import operator
@@ -17,8 +17,9 @@ from ldmtorch._backend.numba.jit import intrinsic
 from ldmtorch._backend.numba.private import AbstractTemplate, cgutils, infer_global
 from ldmtorch._backend.numba.simd import Vector
 
-# A short batch pays for every lane. Eight were no faster on AVX-512, and halved the speed of one sequence.
-SEQUENCES = 4
+WIDE = 4  # numbers in the vectors that go along a row. Eight were no faster on AVX-512.
+
+_DOUBLES = ir.DoubleType().as_pointer()
 
 
 class Block(types.Type):
@@ -40,33 +41,23 @@ make_attribute_wrapper(Block, "data", "data")
 make_attribute_wrapper(Block, "shape", "shape")
 
 
-def _pack(context: Any, builder: Any, kind: Block, data: Any, shape: list[Any]) -> Any:
-    value = builder.insert_value(context.get_constant_undef(kind), data, 0)
+def pack(context: Any, builder: Any, kind: Block, data: Any, shape: list[Any]) -> Any:
+    value = builder.insert_value(context.get_constant_undef(kind), builder.bitcast(data, _DOUBLES), 0)
     return builder.insert_value(value, cgutils.pack_array(builder, shape), 1)
-
-
-def _view(array: Any, kind: Block) -> Any:
-    if array.dtype != types.float64 or array.layout != "C":
-        return None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        shape = cgutils.unpack_tuple(builder, source.shape)[: kind.ndim]
-        return _pack(context, builder, kind, source.data, shape)
-
-    return kind(array), lower
 
 
 @intrinsic
 def as_block(typing: Any, array: Any) -> Any:
     """`as_block(array)`. The block does not keep the array alive, so the array must be an argument."""
-    return _view(array, Block(array.ndim, types.float64))
+    if array.dtype != types.float64 or array.layout != "C":
+        return None
+    kind = Block(array.ndim, types.float64)
 
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        return pack(context, builder, kind, source.data, cgutils.unpack_tuple(builder, source.shape))
 
-@intrinsic
-def as_lanes(typing: Any, array: Any) -> Any:
-    """`as_lanes(array)`: like `as_block`, with the last axis, of size `SEQUENCES`, in the lanes."""
-    return _view(array, Block(array.ndim - 1, Vector(SEQUENCES)))
+    return kind(array), lower
 
 
 def _index_type(index: Any) -> Any:
@@ -86,16 +77,16 @@ class _GetItem(AbstractTemplate):
 @infer_global(operator.setitem)
 class _SetItem(AbstractTemplate):
     def generic(self, arguments: Any, keywords: Any) -> Any:
-        block, index, _ = arguments
-        if isinstance(block, Block) and block.ndim == (
-            len(index) if isinstance(index, types.BaseTuple) else 1
-        ):
-            return types.none(block, _index_type(index), block.entry)
-        return None
+        block, index, value = arguments
+        axes = len(index) if isinstance(index, types.BaseTuple) else 1
+        if not isinstance(block, Block) or block.ndim != axes:
+            return None
+        fills = isinstance(block.entry, Vector) and isinstance(value, types.Number)
+        return types.none(block, _index_type(index), types.float64 if fills else block.entry)
 
 
-def _locate(builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
-    """The address of `block[index]`, and the shape that is left."""
+def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
+    """The address of `block[index]`, and the block's shape."""
     is_tuple = isinstance(signature.args[1], types.BaseTuple)
     indices = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
     shape = cgutils.unpack_tuple(builder, builder.extract_value(values[0], 1))
@@ -104,35 +95,103 @@ def _locate(builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
         offset = builder.mul(offset, shape[axis])
         if axis < len(indices):
             offset = builder.add(offset, indices[axis])
-    data, entry = builder.extract_value(values[0], 0), signature.args[0].entry
-    if isinstance(entry, Vector):
-        data = builder.bitcast(data, ir.VectorType(ir.DoubleType(), entry.lanes).as_pointer())
-    return builder.gep(data, [offset]), shape[len(indices) :]
+    entries = context.get_value_type(signature.args[0].entry).as_pointer()
+    return builder.gep(builder.bitcast(builder.extract_value(values[0], 0), entries), [offset]), shape
 
 
 @lower_builtin(operator.getitem, Block, types.Any)
 def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address, shape = _locate(builder, signature, values)
-    if not shape:
-        return builder.load(address, align=8)
-    data = builder.bitcast(address, ir.DoubleType().as_pointer())
-    return _pack(context, builder, signature.return_type, data, shape)
+    address, shape = _locate(context, builder, signature, values)
+    if isinstance(kind := signature.return_type, Block):
+        return pack(context, builder, kind, address, shape[-kind.ndim :])
+    return builder.load(address, align=8)
 
 
 @lower_builtin(operator.setitem, Block, types.Any, types.Any)
 def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> None:
-    builder.store(values[2], _locate(builder, signature, values)[0], align=8)
+    entry, value = signature.args[0].entry, values[2]
+    if entry != signature.args[2]:
+        value = _repeated(builder, value, entry.lanes)
+    builder.store(value, _locate(context, builder, signature, values)[0], align=8)
+
+
+def _repeated(builder: Any, number: Any, lanes: int) -> Any:
+    vector = ir.Constant(ir.VectorType(number.type, lanes), ir.Undefined)
+    for lane in range(lanes):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
 
 
 @intrinsic
-def merged(typing: Any, block: Any) -> Any:
-    """`merged(block)`: the block with its last two axes as one."""
-    kind = Block(block.ndim - 1, block.entry)
+def corner(typing: Any, matrix: Any, index: Any) -> Any:
+    """`corner(matrix, (i, j))`: the matrix from that entry on. Its `shape` stays that of the whole."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        *shape, rows, columns = cgutils.unpack_tuple(builder, builder.extract_value(values[0], 1))
-        return _pack(
-            context, builder, kind, builder.extract_value(values[0], 0), [*shape, builder.mul(rows, columns)]
-        )
+        return pack(context, builder, matrix, *_locate(context, builder, signature, values))
 
-    return kind(block), lower
+    return matrix(matrix, _index_type(index)), lower
+
+
+@intrinsic
+def lanes_of(typing: Any, block: Any) -> Any:
+    """`lanes_of(block)`: the numbers in each of its entries."""
+    return types.int64(block), lambda *_: ir.IntType(64)(block.entry.lanes)
+
+
+@intrinsic
+def zero(typing: Any, block: Any) -> Any:
+    """`zero(block)`: an entry of zeros."""
+    return block.entry(block), lambda context, *_: ir.Constant(context.get_value_type(block.entry), None)
+
+
+@intrinsic
+def widened(typing: Any, value: Any) -> Any:
+    """`widened(row)` is the row as vectors of `WIDE` numbers, and `widened(entry)` a factor for those.
+
+    Entries of `WIDE` lanes stay as they are. Where they have one lane, each vector holds `WIDE` entries.
+    """
+    if isinstance(value, Block):
+        return Block(1, Vector(WIDE))(value), lambda context, builder, signature, values: values[0]
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if value.lanes == WIDE:
+            return values[0]
+        return _repeated(builder, builder.extract_element(values[0], ir.IntType(32)(0)), WIDE)
+
+    return Vector(WIDE)(value), lower
+
+
+@intrinsic
+def narrowed(typing: Any, row: Any, sums: Any) -> Any:
+    """`narrowed(row, sums)`: a sum over the vectors of `widened(row)`, as an entry of the row."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if row.entry.lanes == WIDE:
+            return values[1]
+        a, b, c, d = (builder.extract_element(values[1], ir.IntType(32)(lane)) for lane in range(WIDE))
+        return _repeated(builder, builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), 1)
+
+    return row.entry(row, sums), lower
+
+
+@intrinsic
+def from_lane(typing: Any, first: Any) -> Any:
+    """`from_lane(first)`: a vector of `WIDE` numbers that are 1 from that lane on, and 0 before it."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = ir.Constant(ir.VectorType(values[0].type, WIDE), list(range(WIDE)))
+        is_set = builder.icmp_signed(">=", places, _repeated(builder, values[0], WIDE))
+        return builder.uitofp(is_set, ir.VectorType(ir.DoubleType(), WIDE))
+
+    return Vector(WIDE)(types.int64), lower
+
+
+@intrinsic
+def is_set(typing: Any, vector: Any) -> Any:
+    """`is_set(vector)`: whether any lane is not zero. NaN is not zero."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, bits = builder.fcmp_unordered("!=", values[0], values[0].type(None)), ir.IntType(vector.lanes)
+        return builder.icmp_unsigned("!=", builder.bitcast(lanes, bits), bits(0))
+
+    return types.boolean(vector), lower

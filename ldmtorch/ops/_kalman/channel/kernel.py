@@ -2,10 +2,11 @@
 
 A task is one sequence and one vector of features. With `is_damped`, the arrays `a` and `c` hold phi and the
 target, and the coefficients are formed in float64. `mean` is `[B, K, D]`. `variance` has a row for each of
-its rows, and perhaps a third for their covariance.
+its rows, and perhaps a third for their covariance. Moments are laid out as in `Answer`.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -24,20 +25,24 @@ from ldmtorch._backend.numba.simd import (
     store,
     total,
 )
-from ldmtorch.ops._kalman.channel.steps import (
-    Belief,
-    Step,
-    advance,
-    damped,
-    damped_gradient,
-    from_covariance,
-    initial_gradient,
-    no_adjoint,
-    retreat,
-    smooth,
-)
+from ldmtorch.ops._kalman.channel import steps
+from ldmtorch.ops._kalman.channel.steps import Belief, Hindsight, Lost, Quadratic, Step
+from ldmtorch.ops._kalman.model import ALL, END, PAST, PRESENT
+from ldmtorch.ops._recursion.damped_kernel import damped, damped_gradient
 
 _RECORD = 12  # For each frame, the `Belief` before it and its `Step`. The last belief follows them.
+
+
+class Arrays(NamedTuple):
+    """The numbers of `Inputs`, or their gradients. One that is empty is not wanted."""
+
+    y: ndarray
+    a: ndarray
+    c: ndarray
+    q: ndarray
+    r: ndarray
+    mean: ndarray
+    variance: ndarray
 
 
 @inline
@@ -64,16 +69,18 @@ def _step(record: ndarray, t: int) -> Step:
 
 @subroutine
 def _filter(
-    y: ndarray, a: ndarray, c: ndarray, q: ndarray, r: ndarray, mean: ndarray, variance: ndarray,
-    mask: ndarray, is_damped: bool, b: int, d: int, count: int, length: int, record: ndarray,
-) -> float:  # fmt: skip
+    model: Arrays, mask: ndarray, is_damped: bool, b: int, d: int, count: int, length: int, record: ndarray
+) -> float:
     """The log likelihood of one task. A `record` of one entry gets the last belief alone."""
+    y, a, c, q, r, mean, variance = model
     m2 = p22 = p12 = zero = splat(0.0)
     if mean.shape[1] == 2:
         m2, p22 = load(mean, (b, 1, d), count), load(variance, (b, 1, d), count)
     if variance.shape[1] == 3:
         p12 = load(variance, (b, 2, d), count)
-    belief = from_covariance(load(mean, (b, 0, d), count), m2, load(variance, (b, 0, d), count), p22, p12)
+    belief = steps.from_covariance(
+        load(mean, (b, 0, d), count), m2, load(variance, (b, 0, d), count), p22, p12
+    )
     squares, mantissa, exponent, is_kept = zero, splat(1.0), zero, record.shape[0] > 1
     frames = zero
     for t in range(length):
@@ -84,7 +91,7 @@ def _filter(
         elif a.shape[3] == 2:
             a2 = gather(a, (b, t, d, 1), count)
         seen = load(mask, at, count)
-        after, step, spread = advance(
+        after, step, spread = steps.advance(
             belief, a1, a2, drive, load(q, at, count), load(r, at, count), load(y, at, count), seen
         )
         mantissa, scale = split_exponent(mantissa * spread)
@@ -100,15 +107,14 @@ def _filter(
 
 @kernel
 def log_likelihood(
-    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, r: ndarray, mean: ndarray,
-    variance: ndarray, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray, final_mean: ndarray,
-    final_variance: ndarray,
+    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray,
+    final_mean: ndarray, final_variance: ndarray,
 ) -> None:  # fmt: skip
     """The final state is laid out like the initial one. Its arrays may be empty."""
     record = as_vectors(np.empty((1, _RECORD, LANES)))
     for task in range(first, last):
-        b, d, count = lane_task(task, y.shape[2])
-        out[task] = _filter(y, a, c, q, r, mean, variance, mask, is_damped, b, d, count, lengths[b], record)
+        b, d, count = lane_task(task, model.y.shape[2])
+        out[task] = _filter(model, mask, is_damped, b, d, count, lengths[b], record)
         m1, m2, p, slope, rest = _belief(record, 0)
         means, variances = (m1, m2), (p, slope * slope * p + rest, slope * p)
         for row in range(final_mean.shape[1]):
@@ -117,61 +123,146 @@ def log_likelihood(
             store(final_variance, (b, row, d), count, variances[row])
 
 
-@kernel
-def log_likelihood_gradient(
-    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, r: ndarray, mean: ndarray,
-    variance: ndarray, mask: ndarray, lengths: ndarray, is_damped: bool, grad: ndarray, grad_y: ndarray,
-    grad_a: ndarray, grad_c: ndarray, grad_q: ndarray, grad_r: ndarray, grad_mean: ndarray,
-    grad_variance: ndarray,
-) -> None:  # fmt: skip
-    record = as_vectors(np.empty((grad_y.shape[1] + 1, _RECORD, LANES)))
-    for task in range(first, last):
-        b, d, count = lane_task(task, y.shape[2])
-        _filter(y, a, c, q, r, mean, variance, mask, is_damped, b, d, count, lengths[b], record)
-        weight, adjoint, slope = splat(grad[b]), no_adjoint(), _belief(record, lengths[b]).slope
-        for t in range(lengths[b] - 1, -1, -1):
-            at, before, step = (b, t, d), _belief(record, t), _step(record, t)
-            adjoint, of = retreat(adjoint, before, step, slope)
-            slope, of_a1, of_c = before.slope, of.a1, of.c
-            if is_damped:
-                of_a1, of_c = damped_gradient(0.5 * step.a1, load(c, at, count), of.a1, of.a2, of.c)
-            elif a.shape[3] == 2:
-                scatter(grad_a, (b, t, d, 1), count, weight * of.a2)
-            scatter(grad_a, (b, t, d, 0), count, weight * of_a1)
-            store(grad_y, at, count, weight * of.y)
-            store(grad_c, at, count, weight * of_c)
-            store(grad_q, at, count, weight * of.q)
-            store(grad_r, at, count, weight * of.r)
-        of_initial = initial_gradient(adjoint, slope)
-        for row in range(mean.shape[1]):
-            store(grad_mean, (b, row, d), count, weight * of_initial[row])
-        for row in range(variance.shape[1]):
-            store(grad_variance, (b, row, d), count, weight * of_initial[2 + row])
+@inline
+def _no_hindsight() -> Hindsight:
+    zero, one = splat(0.0), splat(1.0)
+    return Hindsight(zero, zero, one, zero, zero, one)
 
 
 @kernel
 def moments(
-    first: int, last: int, y: ndarray, a: ndarray, c: ndarray, q: ndarray, r: ndarray, mean: ndarray,
-    variance: ndarray, mask: ndarray, lengths: ndarray, is_damped: bool, smoothing: bool, out: ndarray,
-    out_mean: ndarray, out_covariance: ndarray,
+    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, when: int,
+    out: ndarray, means: ndarray, spreads: ndarray,
 ) -> None:  # fmt: skip
-    """The mean `[B, T, D, K+1]` and covariance `[B, T, D, (K+1)^2]` of (x[t], ..., x[t-K])."""
-    record = as_vectors(np.empty((out_mean.shape[1] + 1, _RECORD, LANES)))
-    zero, size = splat(0.0), out_mean.shape[3]
+    """For every frame. The covariances are none, or all those among the entries of `means`."""
+    record = as_vectors(np.empty((means.shape[1] + 1, _RECORD, LANES)))
     for task in range(first, last):
-        b, d, count = lane_task(task, y.shape[2])
-        out[task] = _filter(y, a, c, q, r, mean, variance, mask, is_damped, b, d, count, lengths[b], record)
-        adjoint, spread = no_adjoint(), (zero, zero, zero)
+        b, d, count = lane_task(task, model.y.shape[2])
+        out[task] = _filter(model, mask, is_damped, b, d, count, lengths[b], record)
+        later, after = _no_hindsight(), _belief(record, lengths[b])
+        spread = after.p, splat(0.0), after.d
         for t in range(lengths[b] - 1, -1, -1):
-            before, step, after = _belief(record, t), _step(record, t), _belief(record, t + 1)
-            if t == lengths[b] - 1 or not smoothing:
-                adjoint, spread = no_adjoint(), (after.p, zero, after.d)
-            newest = after.m1 + after.p * adjoint.gx
-            adjoint = retreat(adjoint, before, step, after.slope)[0]
-            spread, rows = smooth(spread, before, step, after.slope, load(q, (b, t, d), count))
-            change = before.p * adjoint.gx
-            centre = newest, before.m1 + change, before.m2 + before.slope * change + before.d * adjoint.ge
-            for i in range(size):
-                scatter(out_mean, (b, t, d, i), count, centre[i])
-                for j in range(size):
-                    scatter(out_covariance, (b, t, d, i * size + j), count, rows[i][j])
+            before, step, q = _belief(record, t), _step(record, t), load(model.q, (b, t, d), count)
+            mean, variance = after.m1, after.p
+            if when == PAST:
+                drive, alpha = load(model.c, (b, t, d), count), step.a1 + step.a2 * before.slope
+                drive = damped(0.5 * step.a1, drive)[2] if is_damped else drive
+                mean = step.a1 * before.m1 + (step.a2 * before.m2 + drive)
+                variance = alpha * alpha * before.p + step.a2 * step.a2 * before.d + q
+            elif when == ALL:
+                mean, variance = mean + after.p * later.gx, spread[0]
+                later = steps.look_back(later, before, step, after.slope, q)
+                spread, rows = steps.smooth(spread, before, step, after.slope, q)
+                change = before.p * later.gx
+                centre = mean, before.m1 + change, before.m2 + before.slope * change + before.d * later.ge
+                for i in range(means.shape[2] if means.shape[2] > 1 else 0):
+                    store(means, (b, t, i, d), count, centre[i])
+                    for j in range(means.shape[2]):
+                        store(spreads, (b, t, i * means.shape[2] + j, d), count, rows[i][j])
+            store(means, (b, t, 0, d), count, mean)
+            if spreads.shape[2]:
+                store(spreads, (b, t, 0, d), count, variance)
+            after = before
+
+
+@inline
+def _read(array: ndarray, b: int, t: int, row: int, d: int, count: int) -> Any:
+    """A gradient of moments, or zero if there is no such row."""
+    return load(array, (b, t, row, d), count) if row < array.shape[2] else splat(0.0)
+
+
+@subroutine
+def _wish(
+    q: ndarray, of_means: ndarray, of_spreads: ndarray, b: int, d: int, count: int, length: int,
+    record: ndarray, lost: ndarray,
+) -> Quadratic:  # fmt: skip
+    """The wish of a task's last belief. What each frame loses goes into `lost`."""
+    zero = splat(0.0)
+    wish, lags = Quadratic(zero, zero, zero, zero, zero), int(math.sqrt(of_spreads.shape[2]))
+    for t in range(length):
+        before, with_1, with_2 = _belief(record, t), zero, zero
+        if of_means.shape[2] > 1:
+            of_1, of_2 = _read(of_means, b, t, 1, d, count), _read(of_means, b, t, 2, d, count)
+            wish = steps.plus(wish, before.slope, of_1, of_2, zero, zero, zero)
+        if lags > 1:
+            of = lost[length]  # the symmetric part, by rows, of which the third may be missing
+            for i in range(3):
+                for j in range(i, 3):
+                    pair = _read(of_spreads, b, t, i * lags + j, d, count) + _read(
+                        of_spreads, b, t, j * lags + i, d, count
+                    )
+                    of[i * (5 - i) // 2 + j] = 0.5 * pair if j < lags else zero
+            with_1, with_2, wish = (
+                of[1],
+                of[2],
+                steps.plus(wish, before.slope, zero, zero, of[3], of[4], of[5]),
+            )
+        own = _read(of_means, b, t, 0, d, count), _read(of_spreads, b, t, 0, d, count), with_1, with_2
+        wish, gone = steps.carry_wish(
+            wish, own, before, _step(record, t), _belief(record, t + 1).slope, load(q, (b, t, d), count)
+        )
+        lost[t, 0], lost[t, 1], lost[t, 2], lost[t, 3] = gone
+    return wish
+
+
+@kernel
+def gradient(
+    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, weights: ndarray,
+    when: int, of_means: Any, of_spreads: Any, out: Arrays,
+) -> None:  # fmt: skip
+    """From the gradients of the log likelihood `[B]` and of the moments, which may both be None."""
+    frames, zero = 0, splat(0.0)
+    for length in lengths:
+        frames = max(frames, length)
+    record = as_vectors(np.empty((frames + 1, _RECORD, LANES)))
+    lost = as_vectors(np.empty((frames + 1 if when == ALL else 0, 6, LANES)))
+    for task in range(first, last):
+        b, d, count = lane_task(task, model.y.shape[2])
+        _filter(model, mask, is_damped, b, d, count, lengths[b], record)
+        weight, slope, later = splat(weights[b]), _belief(record, lengths[b]).slope, _no_hindsight()
+        adjoint, of_mean, of_variance = Quadratic(zero, zero, zero, zero, zero), zero, zero
+        if of_means is not None:
+            if when == ALL:
+                adjoint = _wish(model.q, of_means, of_spreads, b, d, count, lengths[b], record, lost)
+            elif when == END:
+                of_1, of_2 = _read(of_means, b, 0, 0, d, count), _read(of_means, b, 0, 1, d, count)
+                of_11, of_22 = _read(of_spreads, b, 0, 0, d, count), _read(of_spreads, b, 0, 1, d, count)
+                of_12 = 0.5 * _read(of_spreads, b, 0, 2, d, count)
+                adjoint = steps.plus(adjoint, slope, of_1, of_2, of_11, of_12, of_22)
+        for t in range(lengths[b] - 1, -1, -1):
+            at, before, step = (b, t, d), _belief(record, t), _step(record, t)
+            if of_means is not None:  # noqa: SIM102 (Numba drops the branch only if it stands alone.)
+                if PAST <= when <= PRESENT:
+                    of_mean, of_variance = (
+                        _read(of_means, b, t, 0, d, count),
+                        _read(of_spreads, b, t, 0, d, count),
+                    )
+                    if when == PRESENT:
+                        adjoint = steps.plus(adjoint, slope, of_mean, zero, of_variance, zero, zero)
+                        of_mean = of_variance = zero
+            adjoint, of = steps.retreat(adjoint, before, step, slope, weight, of_mean, of_variance)
+            if of_means is not None:  # noqa: SIM102
+                if when == ALL:
+                    q, gone = load(model.q, at, count), Lost(lost[t, 0], lost[t, 1], lost[t, 2], lost[t, 3])
+                    adjoint, of = steps.with_lost(adjoint, of, gone, later, before, step, slope, q)
+                    later = steps.look_back(later, before, step, slope, q)
+            slope, of_a1, of_c = before.slope, of.a1, of.c
+            if is_damped:
+                of_a1, of_c = damped_gradient(0.5 * step.a1, load(model.c, at, count), of.a1, of.a2, of.c)
+            elif out.a.shape[3] == 2:
+                scatter(out.a, (b, t, d, 1), count, of.a2)
+            if out.a.shape[1]:
+                scatter(out.a, (b, t, d, 0), count, of_a1)
+            if out.y.shape[1]:
+                store(out.y, at, count, of.y)
+            if out.c.shape[1]:
+                store(out.c, at, count, of_c)
+            if out.q.shape[1]:
+                store(out.q, at, count, of.q)
+            if out.r.shape[1]:
+                store(out.r, at, count, of.r)
+        of_initial = steps.initial_gradient(adjoint, slope)
+        for row in range(out.mean.shape[1]):
+            store(out.mean, (b, row, d), count, of_initial[row])
+        for row in range(out.variance.shape[1]):
+            store(out.variance, (b, row, d), count, of_initial[2 + row])

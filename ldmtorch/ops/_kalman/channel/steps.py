@@ -8,15 +8,15 @@ difference of two others. So any of them may be zero, or 1e18 times another. Wit
 
     x0 = alpha x1 + z + ...,    eps' = x1 - l' x0 = beta x1 - l' z
 
-The backward pass carries the adjoint in the same coordinates (x, eps): the gradient g of the later log
-likelihood in their mean, and minus its Hessian, h. This is the disturbance smoother (Durbin and Koopman 2012,
-4.5), whose moments are the gradients.
+The backward passes work in the same coordinates (x, eps). They are those of `joint.smoothing` and
+`joint.reverse`, which explain them, written out for two entries. The source that a frame loses is
+rho = eps - share z, which is independent of z.
 """
 
 from typing import Any, NamedTuple
 
 from ldmtorch._backend.numba.jit import inline
-from ldmtorch._backend.numba.simd import exceeds, splat, where
+from ldmtorch._backend.numba.simd import exceeds, where
 
 _NEGLIGIBLE = 1e-290  # A smaller variance has no finite inverse to speak of, and counts as zero.
 
@@ -43,16 +43,38 @@ class Step(NamedTuple):
     keep: Any  # 1 - gain: the share of the predicted variance that the observation leaves
 
 
-class Adjoint(NamedTuple):
+class Quadratic(NamedTuple):
+    """A vector and a symmetric matrix over (x, eps): an adjoint, or a wish."""
+
+    x: Any
+    e: Any
+    xx: Any
+    xe: Any
+    ee: Any
+
+
+class Hindsight(NamedTuple):
+    """g, and the rows of R."""
+
     gx: Any
     ge: Any
-    hxx: Any
-    hxe: Any
-    hee: Any
+    xx: Any
+    xe: Any
+    ex: Any
+    ee: Any
+
+
+class Lost(NamedTuple):
+    """The terms of a wish in rho: the linear one, and those with x0, eps' and rho."""
+
+    r: Any
+    xr: Any
+    er: Any
+    rr: Any
 
 
 class Gradient(NamedTuple):
-    """Of the log likelihood, in one frame's values."""
+    """Of the loss, in one frame's values."""
 
     y: Any
     a1: Any
@@ -60,18 +82,6 @@ class Gradient(NamedTuple):
     c: Any
     q: Any
     r: Any
-
-
-@inline
-def damped(phi: Any, target: Any) -> Any:
-    """The kernels' form of `damped_transition`: (a1, a2, c)."""
-    return 2.0 * phi, -phi * phi, (1.0 - phi) * (1.0 - phi) * target
-
-
-@inline
-def damped_gradient(phi: Any, target: Any, of_a1: Any, of_a2: Any, of_c: Any) -> Any:
-    """The gradients of phi and the target."""
-    return 2.0 * (of_a1 - phi * of_a2 - (1.0 - phi) * target * of_c), (1.0 - phi) * (1.0 - phi) * of_c
 
 
 @inline
@@ -102,38 +112,134 @@ def advance(before: Belief, a1: Any, a2: Any, c: Any, q: Any, r: Any, y: Any, se
 
 
 @inline
-def no_adjoint() -> Adjoint:
-    zero = splat(0.0)
-    return Adjoint(zero, zero, zero, zero, zero)
+def plus(
+    quadratic: Quadratic, slope: Any, of_1: Any, of_2: Any, of_11: Any, of_12: Any, of_22: Any
+) -> Quadratic:
+    """Add a vector and a symmetric matrix over (x1, x2)."""
+    x, e, xx, xe, ee = quadratic
+    cross = of_12 + slope * of_22
+    return Quadratic(
+        x + of_1 + slope * of_2, e + of_2, xx + of_11 + slope * (of_12 + cross), xe + cross, ee + of_22
+    )
 
 
 @inline
-def retreat(later: Adjoint, before: Belief, step: Step, next_slope: Any) -> Any:
-    """The adjoint of `before`, and the frame's `Gradient`, from the adjoint and the l of the belief after."""
+def retreat(
+    later: Quadratic, before: Belief, step: Step, next_slope: Any, weight: Any, of_mean: Any, of_variance: Any
+) -> Any:
+    """The adjoint of `before`, and the frame's `Gradient`, from the adjoint and the l of the belief after.
+
+    The last three are the gradients of the log likelihood, and of the moments of x0 before it is observed.
+    """
     m1, m2, p, slope, d = before
     a1, a2, beta, w, v, gain, keep = step
-    score, curvature = w * v - gain * later.gx, w + gain * gain * later.hxx
-    g, nxx, nxe = keep * later.gx + w * v, w + keep * keep * later.hxx, keep * later.hxe
+    score = w * v
+    own, mixed = 0.5 * weight * (score * score - w), score * later.x
+    g, nxe = keep * later.x + weight * score + of_mean, keep * later.xe + 0.5 * score * later.e
+    nxx = keep * (keep * later.xx + mixed) + own + of_variance
 
     alpha = a1 + a2 * slope
-    gx, gz = alpha * g + beta * later.ge, g - next_slope * later.ge
-    upper, lower = nxx - next_slope * nxe, nxe - next_slope * later.hee
-    hzz, hxz = upper - next_slope * lower, alpha * upper + beta * lower
-    hxx = alpha * (alpha * nxx + 2.0 * beta * nxe) + beta * beta * later.hee
+    gx, gz = alpha * g + beta * later.e, g - next_slope * later.e
+    upper, lower = nxx - next_slope * nxe, nxe - next_slope * later.ee
+    zz, xz = upper - next_slope * lower, alpha * upper + beta * lower
+    xx = alpha * (alpha * nxx + 2.0 * beta * nxe) + beta * beta * later.ee
 
-    through_x, of_q = p * (gz * gx - hxz), gz * gz - hzz
-    of_a1, of_a2 = gz * m1 + through_x, gz * m2 + slope * through_x + a2 * d * of_q
-    gradient = Gradient(-score, of_a1, of_a2, gz, 0.5 * of_q, 0.5 * (score * score - curvature))
-    return Adjoint(gx, a2 * gz, hxx, a2 * hxz, a2 * a2 * hzz), gradient
+    of_a1, of_a2 = gz * m1 + 2.0 * p * xz, gz * m2 + 2.0 * (slope * p * xz + a2 * d * zz)
+    of_y, of_r = gain * later.x - weight * score, gain * (gain * later.xx - mixed) + own
+    return Quadratic(gx, a2 * gz, xx, a2 * xz, a2 * a2 * zz), Gradient(of_y, of_a1, of_a2, gz, zz, of_r)
 
 
 @inline
-def initial_gradient(adjoint: Adjoint, slope: Any) -> Any:
+def _split(before: Belief, step: Step, q: Any) -> Any:
+    """alpha, the share of z in eps, and the share of the variance of eps that rho has."""
+    inverse = _inverse(step.a2 * step.a2 * before.d + q)
+    return step.a1 + step.a2 * before.slope, step.a2 * before.d * inverse, where(inverse, q * inverse, 1.0)
+
+
+@inline
+def look_back(later: Hindsight, before: Belief, step: Step, next_slope: Any, q: Any) -> Hindsight:
+    """The hindsight of `before`, from that of the belief after."""
+    alpha, share, rest = _split(before, step, q)
+    a2, beta, keep = step.a2, step.beta, step.keep
+    g = keep * later.gx + step.w * step.v
+    top_x, top_e = (
+        keep * (next_slope * later.xx + later.xe),
+        share * keep * (beta * later.xx - alpha * later.xe),
+    )
+    low_x, low_e = next_slope * later.ex + later.ee, share * (beta * later.ex - alpha * later.ee)
+    return Hindsight(
+        alpha * g + beta * later.ge,
+        a2 * (g - next_slope * later.ge),
+        alpha * top_x + beta * low_x,
+        alpha * top_e + beta * low_e,
+        a2 * (top_x - next_slope * low_x),
+        a2 * (top_e - next_slope * low_e) + rest,
+    )
+
+
+@inline
+def carry_wish(wish: Quadratic, own: Any, before: Belief, step: Step, next_slope: Any, q: Any) -> Any:
+    """The wish of the belief after a frame, and what is `Lost`.
+
+    `own` has the frame's terms in x0: the linear one, and those with x0, x1 and x2.
+    """
+    alpha, share, _ = _split(before, step, q)
+    by_x, by_e = share * step.beta, -share * alpha  # what x0 and eps' add to the old eps
+    linear, square, with_x, with_e = own[0], own[1], own[2] + before.slope * own[3], own[3]
+    first = square + next_slope * with_x + by_x * with_e
+    second, third = (
+        with_x + next_slope * wish.xx + by_x * wish.xe,
+        with_e + next_slope * wish.xe + by_x * wish.ee,
+    )
+    last = wish.xe + by_e * wish.ee
+    carried = Quadratic(
+        linear + next_slope * wish.x + by_x * wish.e,
+        wish.x + by_e * wish.e,
+        first + next_slope * second + by_x * third,
+        second + by_e * third,
+        wish.xx + by_e * (wish.xe + last),
+    )
+    return carried, Lost(wish.e, third, last, wish.ee)
+
+
+@inline
+def with_lost(
+    adjoint: Quadratic, of: Gradient, lost: Lost, later: Hindsight, before: Belief, step: Step,
+    next_slope: Any, q: Any,
+) -> Any:  # fmt: skip
+    """Add to the results of `retreat` what the loss asks of rho."""
+    alpha, share, rest = _split(before, step, q)
+    a2, half = step.a2, 0.5 * lost.r
+    top = step.keep * (half * later.gx + later.xx * lost.xr + later.xe * lost.er) + half * step.w * step.v
+    low = half * later.ge + later.ex * lost.xr + later.ee * lost.er
+    xr, zr = alpha * top + step.beta * low, top - next_slope * low
+    of_c, with_x, with_r = -share * lost.r, -2.0 * share * xr * before.p, zr - share * lost.rr
+    of_a2 = of_c * before.m2 + before.slope * with_x + 2.0 * before.d * (rest * with_r - a2 * share * zr)
+    x, e, xx, xe, ee = adjoint
+    return (
+        Quadratic(x, e + rest * lost.r, xx, xe + rest * xr, ee + rest * (2.0 * a2 * zr + rest * lost.rr)),
+        Gradient(
+            of.y,
+            of.a1 + of_c * before.m1 + with_x,
+            of.a2 + of_a2,
+            of.c + of_c,
+            of.q - share * (zr + with_r),
+            of.r,
+        ),
+    )
+
+
+@inline
+def initial_gradient(adjoint: Quadratic, slope: Any) -> Any:
     """The gradients of the arguments of `from_covariance`."""
-    g1, g2 = adjoint.gx - slope * adjoint.ge, adjoint.ge
-    h12 = adjoint.hxe - slope * adjoint.hee
-    h11 = adjoint.hxx - slope * (adjoint.hxe + h12)
-    return g1, g2, 0.5 * (g1 * g1 - h11), 0.5 * (g2 * g2 - adjoint.hee), g1 * g2 - h12
+    cross = adjoint.xe - slope * adjoint.ee
+    return (
+        adjoint.x - slope * adjoint.e,
+        adjoint.e,
+        adjoint.xx - slope * (adjoint.xe + cross),
+        adjoint.ee,
+        2.0 * cross,
+    )
 
 
 @inline
@@ -144,14 +250,12 @@ def smooth(later: Any, before: Belief, step: Step, next_slope: Any, q: Any) -> A
     """
     xx, xe, ee = later
     _, _, _, slope, d = before
-    alpha, beta = step.a1 + step.a2 * slope, step.beta
-    inverse = _inverse(step.a2 * step.a2 * d + q)
-    share, rest = step.a2 * d * inverse, d * where(inverse, q * inverse, 1.0)
+    (alpha, share, rest), beta = _split(before, step, q), step.beta
 
     c01, x0_z, eps_z = next_slope * xx + xe, beta * xx - alpha * xe, beta * xe - alpha * ee
     c11 = next_slope * (c01 + xe) + ee
     x1_eps = share * (next_slope * x0_z + eps_z)
-    eps_eps = share * share * (beta * x0_z - alpha * eps_z) + rest
+    eps_eps = share * share * (beta * x0_z - alpha * eps_z) + d * rest
     c02, c12 = slope * c01 + share * x0_z, slope * c11 + x1_eps
     c22 = slope * (c12 + x1_eps) + eps_eps
     return (c11, x1_eps, eps_eps), ((xx, c01, c02), (c01, c11, c12), (c02, c12, c22))

@@ -1,131 +1,127 @@
-"""The observation model of the kernels for coupled channels: y[t] = C x[t] + N(0, diag r).
+"""A frame's observations, y = C x + N(0, diag r), as rows that the filter takes in one at a time.
 
-Gram-Schmidt factors diag(r)^-1/2 C as Q R, which turns the D features into n observations z = Q' y / sqrt(r)
-of R x, each with unit noise. Row k of R reaches only the first k + 1 channels. C may be of any rank. A
-missing feature has infinite r, and so does every feature of a sequence that has ended.
+With more features than channels, Gram-Schmidt factors diag(r)^-1/2 C as Q R. That reduces y to n observations
+z = Q' y / sqrt(r) of R x, each with unit noise, and a residual that says nothing of x. Row k of R reaches
+only the first k + 1 channels. Otherwise, and wherever that would cancel, the rows are the features
+themselves.
 
-A sensor is (C `[D, n]`, its transpose, Q' `[n, D]`, R `[n, n]`, rows over the features).
+A missing feature has the r `MISSING`. A lane that sees nothing on a frame is not `LIVE`, and keeps its
+reduction for the frames to come. `which` is 0 for the filter's sensor, and 1 for that of a backward pass.
 """
 
 import math
 from typing import Any
 
-import numpy as np
-
-from ldmtorch._backend.numba.block import SEQUENCES, as_lanes
+from ldmtorch._backend.numba.block import is_set, zero
 from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
 from ldmtorch._backend.numba.simd import exceeds, log, split_exponent, sqrt, where
-from ldmtorch.ops._kalman.joint.matrix import (
-    add_combination,
-    add_scaled,
-    dot,
-    fetch,
-    new_lanes,
-    remove_and_dot,
-    zero,
-)
+from ldmtorch.ops._kalman.joint.memory import CONSTANT, INCOMING, LIVE, MADE_FOR, MISSING, NOISE, ROWS, SCALE
+from ldmtorch.ops._kalman.joint.rows import add_scaled, clear, dot, fetch
 
-# Rows over the features. `INFORMATION` is the diagonal of R'R, and `CONSTANT` and `ACTIVE` hold one number.
-NOISE, INCOMING, SCALE, RESIDUAL, INFORMATION, CONSTANT, ACTIVE = range(7)
-# The square of a column that rounding has left of a dependent one may be too small to normalise.
-_NEGLIGIBLE = 1e-200
-_LOG_2, _TWO_PI = math.log(2), 2 * math.pi
-
-
-def allocate(features: int, size: int) -> tuple[np.ndarray, ...]:
-    rows = ACTIVE + 1, max(features, size)
-    shapes = (features, size), (size, features), (size, features), (size, size), rows
-    return tuple(new_lanes(*shape) for shape in shapes)
+LOG_2 = math.log(2)
+_TWO_PI = 2 * math.pi
+# The reduction needs this share of each feature's noise left in the residual, and of each column's square
+# left by the other columns.
+_LEAST_RESIDUAL, _LEAST_INDEPENDENCE = 1e-6, 1e-12
 
 
 @inline
-def unpack(memory: Any) -> Any:
-    return (
-        as_lanes(memory[0]),
-        as_lanes(memory[1]),
-        as_lanes(memory[2]),
-        as_lanes(memory[3]),
-        as_lanes(memory[4]),
-    )
-
-
-@inline
-def forget(sensor: Any) -> None:
-    """Make the next frame count as changed."""
-    sensor[4][ACTIVE].data[0] = -1.0
+def is_reduced(work: Any, which: int) -> bool:
+    return work.status[which, ROWS] < work.y.shape[2]
 
 
 @subroutine
-def has_changed(sensor: Any, noise: Any, loading: Any, sequences: Any, count: int, t: int) -> bool:
-    """Whether frame `t` needs `factor`. Most frames repeat the last."""
+def has_changed(work: Any, which: int, t: int, count: int) -> bool:
+    """Whether frame `t`, with `count` sequences running, needs `rebuild`. Most frames repeat the last."""
     out_of_line()
-    f = sensor[4]
-    features, changed = sensor[0].shape[0], f[ACTIVE].data[0] != count or loading.shape[1] > 1
-    if changed or noise.shape[1] > 1:
-        fetch(f[INCOMING], noise, sequences, count, t, math.inf)
-        for i in range(features * SEQUENCES):
-            changed |= f[INCOMING].data[i] != f[NOISE].data[i]
-    return changed
-
-
-@subroutine
-def factor(sensor: Any, loading: Any, sequences: Any, count: int, t: int) -> None:
-    """Take on the frame that `has_changed` last saw."""
-    out_of_line()
-    c, transposed, q, r, f = sensor
-    features, size = c.shape
-    if f[ACTIVE].data[0] != count or loading.shape[1] > 1:
-        fetch(c[0], loading, sequences, count, t, 0.0)
-    f[ACTIVE].data[0] = count
-    mantissa, exponent = zero() + 1.0, zero()
+    f, features, is_varying = work.features[which], work.y.shape[2], work.loading.shape[1] > 1
+    is_new = is_varying or work.status[which, MADE_FOR] != count
+    if not is_new and work.noise_variance.shape[1] == 1:
+        return False
+    fetch(f[INCOMING], work, work.noise_variance, t, 0, count, MISSING)
+    live = differs = zero(f)
     for d in range(features):
-        noise = f[NOISE, d] = f[INCOMING, d]
-        scale = f[SCALE, d] = 1.0 / sqrt(noise)
-        mantissa, more = split_exponent(mantissa * where(scale, _TWO_PI * noise, 1.0))
-        exponent += more
+        live = where(f[INCOMING, d] - MISSING, 1.0, live)
+        differs = where(f[INCOMING, d] - f[NOISE, d], 1.0, differs)
+    f[LIVE, 0] = live
+    return is_new or is_set(live * differs if is_reduced(work, which) else differs)
+
+
+@subroutine
+def _reduce(work: Any, which: int) -> bool:
+    """Fill in Q' and R. Returns whether they can be trusted."""
+    out_of_line()
+    f, c, q, r = work.features[which], work.loadings[which], work.axes[which], work.reads[which]
+    size, features, whole = work.size, work.y.shape[2], work.rows[0]
+    clear(q, size, features)
+    for d in range(features):
+        f[SCALE, d] = where(f[NOISE, d] - MISSING, 1.0 / sqrt(f[NOISE, d]), 0.0)
         for i in range(size):
-            c[d, i] = transposed[i, d] = where(scale, c[d, i], 0.0) if loading.shape[1] > 1 else c[d, i]
-            q[i, d] = scale * c[d, i]
-    f[CONSTANT, 0] = log(mantissa) + _LOG_2 * exponent
+            q[i, d] = f[SCALE, d] * c[d * size + i]
     for i in range(size):
-        f[INFORMATION, i] = dot(q[i], q[i], features)
+        whole[i] = dot(q[i], q[i], features)
+    doubt = zero(f)
     for k in range(size - 1, -1, -1):
         square = dot(q[k], q[k], features)
-        inverse = where(exceeds(square, _NEGLIGIBLE), 1.0 / sqrt(square), 0.0)
-        r[k, k] = square * inverse
+        doubt += exceeds(_LEAST_INDEPENDENCE * whole[k] - square, 0.0)
+        inverse = where(square, 1.0 / sqrt(square), 0.0)
         for d in range(features):
             q[k, d] = q[k, d] * inverse
+        r[k, k], work.noises[which, k] = square * inverse, 1.0
         for j in range(k):
-            overlap = r[k, j] = dot(q[k], q[j], features)
-            add_scaled(q[j], -overlap, q[k], features)
+            r[k, j], r[j, k] = dot(q[k], q[j], features), 0.0
+            add_scaled(q[j], -r[k, j], q[k], features)
+    for d in range(features):
+        leverage = zero(f)
+        for k in range(size):
+            leverage += q[k, d] * q[k, d]
+        doubt += exceeds(leverage, 1.0 - _LEAST_RESIDUAL)
+    return not is_set(doubt)
 
 
 @subroutine
-def collapse(z: Any, sensor: Any, y: Any, sequences: Any, count: int, t: int) -> Any:
-    """Fill in `z` for frame `t`. Returns the part of -2 log p(y[t] | x[t]) that does not depend on x."""
+def rebuild(work: Any, which: int, t: int, count: int) -> None:
+    """Take on the frame that `has_changed` last saw."""
     out_of_line()
-    _, _, q, _, f = sensor
-    size, features = q.shape
-    left = f[RESIDUAL]
-    fetch(left, y, sequences, count, t, 0.0)
+    f, c, status = work.features[which], work.loadings[which], work.status[which]
+    size, features, is_varying = work.size, work.y.shape[2], work.loading.shape[1] > 1
+    is_new = is_varying or status[MADE_FOR] != count
+    keeps = not is_new and is_reduced(work, which)
+    if is_new:
+        fetch(c, work, work.loading, t, 0, count, 0.0)
     for d in range(features):
-        left[d] = where(f[SCALE, d], f[SCALE, d] * left[d], 0.0)
-    value = dot(q[size - 1], left, features)
-    for k in range(size - 1, -1, -1):
-        z[k] = value
-        value = remove_and_dot(left, value, q[k], q[k - 1] if k else left, features)
-    return f[CONSTANT, 0] + value
+        f[NOISE, d] = where(f[LIVE, 0], f[INCOMING, d], f[NOISE, d]) if keeps else f[INCOMING, d]
+        for i in range(d * size, (d + 1) * size if is_varying else 0):
+            c[i] = where(f[NOISE, d] - MISSING, c[i], 0.0)
+    reduces = work.may_reduce and features > size and _reduce(work, which)
+    status[MADE_FOR], status[ROWS] = count, size if reduces else features
+    mantissa, exponent = zero(f) + 1.0, zero(f)
+    for d in range(features):
+        seen = f[NOISE, d] - MISSING
+        factor = _TWO_PI * f[NOISE, d] if reduces else zero(f) + _TWO_PI
+        mantissa, more = split_exponent(mantissa * where(seen, factor, 1.0))
+        exponent += more
+        if not reduces:
+            work.noises[which, d] = where(seen, f[NOISE, d], 1.0)
+            for i in range(size):
+                work.reads[which, d, i] = where(seen, c[d * size + i], 0.0)
+    f[CONSTANT, 0] = log(mantissa) + LOG_2 * exponent
 
 
 @subroutine
-def score(sensor: Any, x: Any, y: Any, sequences: Any, count: int, t: int) -> Any:
-    """The row (y[t] - C x) / r, which is zero where y is missing."""
+def observe(work: Any, z: Any, left: Any, t: int, count: int) -> Any:
+    """Fill in `z` and the residual `left`. Returns the part of -2 log p(y[t] | x[t]) that is free of x."""
     out_of_line()
-    _, transposed, _, _, f = sensor
-    size, features = transposed.shape
-    out = f[RESIDUAL]
-    fetch(out, y, sequences, count, t, 0.0)
-    add_combination(out, -1.0, x, transposed, size, features)
+    f, q, features = work.features[0], work.axes[0], work.y.shape[2]
+    live = f[LIVE, 0]
+    fetch(left, work, work.y, t, 0, count, 0.0)
+    if not is_reduced(work, 0):
+        for d in range(features):
+            z[d] = where(live * (f[NOISE, d] - MISSING), left[d], 0.0)
+        return live * f[CONSTANT, 0]
     for d in range(features):
-        out[d] = where(f[SCALE, d], f[SCALE, d] * f[SCALE, d] * out[d], 0.0)
-    return out
+        left[d] = where(live * f[SCALE, d], f[SCALE, d] * left[d], 0.0)
+    for k in range(work.size - 1, -1, -1):
+        z[k] = dot(q[k], left, features)
+        add_scaled(left, -z[k], q[k], features)
+    return live * f[CONSTANT, 0] + dot(left, left, features)

@@ -16,7 +16,7 @@ from ldmtorch._backend.scan import Element, invert, product, scan
 class Moments(NamedTuple):
     """Of z = (x[t], ..., x[t-K]) in G independent groups of n channels. The padding may hold anything."""
 
-    log_likelihood: Tensor  # [B]
+    levels: Tensor  # [B, T + 1]: the log likelihood of the first t frames
     mean: Tensor  # [B, T, G, (K+1) n]
     covariance: Tensor  # [B, T, G, (K+1) n, (K+1) n]
 

@@ -1,6 +1,6 @@
 """The scans in coordinates where every model is well-conditioned.
 
-The square-root filter gives, without gradients, a basis for the state at each frame and a map from prediction
+The factored filter gives, without gradients, a basis for the state at each frame and a map from prediction
 errors to innovations, in which the covariances are close to known diagonal matrices:
 
     s[t] = centre[t] + basis[t] u[t],    Cov(u[t]) = diag(variances[t]) + excess[t]
@@ -20,9 +20,10 @@ from torch.nn.functional import pad
 
 from ldmtorch._backend.checks import fill_padding, frame_mask
 from ldmtorch._backend.scan import Element, invert, product, reduce, scan, shift
-from ldmtorch.ops._kalman.inputs import Inputs, Stacked, stack
+from ldmtorch.ops._kalman.lowering import Stacked, stack
+from ldmtorch.ops._kalman.model import Inputs
+from ldmtorch.ops._kalman.plain.coordinates import kalman_coordinates
 from ldmtorch.ops._kalman.plain.elements import Moments, carry_back, diagonal, identity, join, opening
-from ldmtorch.ops._kalman.square_root.operators import kalman_coordinates
 
 
 def _cleaned(model: Stacked) -> Stacked:
@@ -107,7 +108,7 @@ class RefinedFilter:
         )
 
     def log_likelihood(self) -> Tensor:
-        return self._by_sequence(join(self.start, reduce(join, self._frames()))[5])
+        return self._by_sequence(join(self.start, reduce(join, self._frames()))[5])[:, 0]
 
     def moments(self, smooth: bool) -> Moments:
         elements = tuple(torch.cat(pair, 1) for pair in zip(self.start, self._frames(), strict=True))
@@ -132,7 +133,7 @@ class RefinedFilter:
         covariance = product(self._weighted(to_error, before), to_error.mT) + from_later
         covariance = covariance - diagonal(covariance).detach().clamp(max=0).diag_embed()
         grouped = (part.unflatten(0, self.groups).transpose(1, 2) for part in (mean[..., 0], covariance))
-        return Moments(self._by_sequence(level[:, -1:]), *grouped)
+        return Moments(self._by_sequence(level), *grouped)
 
     def _adjoints(self, to_state: Tensor, to_score: Tensor, score: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradient g of the later log likelihood in u[t], minus its Hessian N, and Cov(g | u[t]).
@@ -150,7 +151,7 @@ class RefinedFilter:
         return adjoint, curvature, shift(carry_back(back, adjoint, fresh)[1], -1)
 
     def _by_sequence(self, level: Tensor) -> Tensor:
-        return level.unflatten(0, self.groups).sum((1, 2))
+        return level.unflatten(0, self.groups).sum(1)
 
 
 def _congruent(matrix: Tensor, covariance: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ from ldmtorch._backend.scan import (
     shift,
     stack_lags,
 )
-from ldmtorch.ops._kalman.inputs import Inputs, channel_covariance, top_rows
+from ldmtorch.ops._kalman.lowering import channel_covariance, top_rows
+from ldmtorch.ops._kalman.model import Inputs
 from ldmtorch.ops._kalman.plain.elements import Moments, carry_back, diagonal, identity, join, opening
 
 
@@ -33,7 +34,7 @@ class ScanFilter:
     """One batch of observations under one model."""
 
     def __init__(self, inputs: Inputs) -> None:
-        y, coefficients, bias, variance, noise_variance, mean, spread, loading, mask, lengths = inputs
+        y, coefficients, bias, variance, noise_variance, mean, spread, loading, mask, lengths, _ = inputs
         self.coefficients, self.is_coupled = fill_padding(coefficients, lengths), loading is not None
         self.diagonals = None
         if self.is_coupled and not inputs.has_full_transition:
@@ -146,4 +147,4 @@ class ScanFilter:
         covariance = covariance - product(product(reach, curvature), reach.mT)
         shrinkage = predicted / diagonal(covariance.detach()).clamp(min=0)
         self.strains.append(torch.where(predicted > 0, shrinkage, 0.0).amax())
-        return Moments(level[:, -1].sum(1), mean[..., 0], covariance)
+        return Moments(level.sum(2), mean[..., 0], covariance)

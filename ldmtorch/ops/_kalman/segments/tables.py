@@ -8,7 +8,7 @@ import numpy as np
 from ldmtorch._backend.numba.block import as_block
 from ldmtorch._backend.numba.jit import kernel, subroutine
 from ldmtorch.ops._kalman.segments.filter import SegmentModel, add_product
-from ldmtorch.ops._kalman.square_root.steps import (
+from ldmtorch.ops._kalman.segments.square_root import (
     ROWS,
     measure,
     predict,

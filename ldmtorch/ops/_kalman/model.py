@@ -1,7 +1,8 @@
-"""Linear Gaussian state-space models that vary from frame to frame, and what is inferred of them."""
+"""Linear Gaussian state-space models that vary from frame to frame, and what a filter takes and gives."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal, NamedTuple
+from itertools import product
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,7 +77,8 @@ class StateSpace:
                 return False
         shape, given = self.bias.shape, self.coefficients.shape
         allowed = [shape] if self.transition == "critically_damped" else [(*shape, 1), (*shape, 2)]
-        return len(shape) == 3 and given in allowed and framed[1].shape == framed[2].shape == shape  # type: ignore[union-attr]
+        return len(shape) == 3 and given in allowed and framed[1].shape == framed[2].shape == shape  # type:
+        ignore[union-attr]
 
     def _check_shapes(self) -> None:
         names = ("phi", "target") if self.transition == "critically_damped" else ("coefficients", "bias")
@@ -142,38 +144,92 @@ class StateSpace:
         )  # fmt: skip
 
 
-class Filtered(NamedTuple):
-    """The state at each frame, given the observations up to that frame. Padding is zero.
+class Inputs(NamedTuple):
+    """What every filter takes: a model with diagonal observation noise and no offset, and its observations.
 
-    Attributes:
-        mean: `[B, T, n]`.
-        variance: `[B, T, n]`.
-        log_likelihood: `[B]`.
+    The numbers have one dtype. The tensors have their whole shapes, perhaps as expanded views. With a loading
+    the channels are coupled, and a shared loading or noise variance has the leading axes `[1, 1]`. Without
+    one they are independent.
     """
 
-    mean: Tensor
-    variance: Tensor
-    log_likelihood: Tensor
+    y: Tensor  # [B, T, D]
+    coefficients: Tensor  # [B, T, n, K], or [B, T, n, n, K]
+    bias: Tensor  # [B, T, n]
+    state_variance: Tensor  # [B, T, n], or for coupled channels the covariance [B, T, n, n]
+    noise_variance: Tensor  # [B, T, D]
+    initial_mean: Tensor  # [B, K, n]
+    initial_variance: Tensor  # [B, K n, K n] if coupled, else as in `StateSpace`
+    loading: Tensor | None  # [B, T, D, n]
+    mask: Tensor  # [B, T, D]
+    lengths: Tensor  # [B]
+    is_damped: bool = False  # `coefficients` is phi [B, T, n, 1] and `bias` the target; never when coupled
+
+    @property
+    def order(self) -> int:
+        return self.initial_mean.shape[1]
+
+    @property
+    def has_full_transition(self) -> bool:
+        return self.coefficients.ndim == 5
+
+    @property
+    def has_state_covariance(self) -> bool:
+        return self.state_variance.ndim == 4
 
 
-class Smoothed(NamedTuple):
-    """The state at each frame, given all observations. Padding is zero.
+# When the moments of a state are read: before its frame is observed, after it, after all frames, or only
+# after each sequence's last.
+NEVER, PAST, PRESENT, ALL, END = range(5)
+# What is read beside the mean.
+NOTHING, VARIANCE, COVARIANCE, LAGGED = range(4)
 
-    On the first frames, the lags reach into the initial state.
 
-    Attributes:
-        mean: `[B, T, n]`.
-        variance: `[B, T, n]`.
-        log_likelihood: `[B]`.
-        covariance: `[B, T, n, n]`, of `x[t]`. None unless the model `is_coupled`.
-        lagged_mean: `[B, T, n, K+1]`. Entry `[i, k]` is the mean of `x[t-k, i]`.
-        lagged_covariance: `[B, T, n, K+1, K+1]`. Entry `[i, k, l]` is `Cov(x[t-k, i], x[t-l, i])`. For a full
-            transition, `[B, T, n, K+1, n, K+1]`, and entry `[i, k, j, l]` is `Cov(x[t-k, i], x[t-l, j])`.
+class Request(NamedTuple):
+    """What is asked of a filter.
+
+    Its answer is about G groups of channels that are independent of each other: one group if they are
+    coupled, and else one for each. In a group of g channels, entry `k g + i` of the state is channel i, k
+    frames ago.
     """
 
-    mean: Tensor
-    variance: Tensor
-    log_likelihood: Tensor
-    covariance: Tensor | None
-    lagged_mean: Tensor
-    lagged_covariance: Tensor
+    when: int = NEVER
+    spread: int = NOTHING
+
+    def entries(self, inputs: Inputs) -> int:
+        """How many entries of a group's state have their means read."""
+        size = 1 if inputs.loading is None else inputs.bias.shape[2]
+        lags = inputs.order if self.when == END else inputs.order + 1 if self.spread == LAGGED else 1
+        return 0 if self.when == NEVER else lags * size
+
+    def pairs(self, inputs: Inputs) -> tuple[tuple[int, int], ...]:
+        """The pairs of entries that have their covariances read."""
+        entries = range(0 if self.spread == NOTHING else self.entries(inputs))
+        if self.spread == VARIANCE:
+            return tuple((i, i) for i in entries)
+        if inputs.loading is None and self.when == END:
+            return ((0, 0), (1, 1), (0, 1))[: 2 * inputs.order - 1]
+        if self.spread != LAGGED or inputs.loading is None or inputs.has_full_transition:
+            return tuple(product(entries, entries))
+        size = inputs.bias.shape[2]
+        within = [(i, j) for channel in range(size) for i, j in product(entries[channel::size], repeat=2)]
+        return *within, *product(range(size), range(size))
+
+    def shapes(self, inputs: Inputs) -> list[tuple[int, ...]]:
+        """Those of the first three fields of the `Answer`."""
+        batch, frames, size = inputs.bias.shape
+        groups, read = size if inputs.loading is None else 1, 1 if self.when == END else frames
+        terms = frames if self.when == PAST and inputs.loading is not None else 1
+        return [
+            (batch, terms),
+            (batch, read, self.entries(inputs), groups),
+            (batch, read, len(self.pairs(inputs)), groups),
+        ]
+
+
+class Answer(NamedTuple):
+    """What a filter gives, or its gradients, which are None where nothing used it. Padding is zero."""
+
+    terms: Any  # [B, 1]: the log likelihood. For the `PAST` of coupled channels, [B, T]: that of each frame.
+    means: Any  # [B, T, entries, G], with one frame for `END`
+    spreads: Any  # [B, T, pairs, G], likewise
+    kept: Any = None  # whatever the filter's gradient wants to have of its first pass

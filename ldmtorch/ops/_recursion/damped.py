@@ -1,18 +1,33 @@
-"""The critically damped recursion."""
+"""What "critically damped" means, and its recursion. `damped_kernel.damped` is the same for kernels."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ldmtorch._backend import scan
-from ldmtorch._backend.checks import check_lengths, check_tensor, working_dtype
+from ldmtorch._backend.checks import check_lengths, check_tensor, fill_padding, widest_dtype, working_dtype
 from ldmtorch._backend.dispatch import define_op, empty_gradients, is_compiled, set_gradient
 from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
 from ldmtorch._backend.numba.lanes import lane_work
 from ldmtorch._backend.numba.simd import LANES
-from ldmtorch.ops._kalman.channel import damped_kernel
-from ldmtorch.ops._kalman.damped import damped_transition
+from ldmtorch.ops._recursion import damped_kernel
 from ldmtorch.ops._shortcuts import FEW_FRAMES, check_shape, is_untracked
+
+
+def damped_transition(phi: Tensor, target: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """What "critically damped" stands for: coefficients `(2 phi, -phi^2)` and a bias `(1 - phi)^2 target`.
+
+    Args:
+        phi: `[..., D]`, the double pole.
+        target: `[..., D]`.
+        lengths: `[B]`, if the leading axes are `[B, T]` and hold padding.
+
+    Returns:
+        `[..., D, 2]` and `[..., D]`, in float64 wherever the device has it.
+    """
+    wide = widest_dtype(phi)
+    phi, target = fill_padding(phi, lengths).to(wide), fill_padding(target, lengths).to(wide)
+    return torch.stack([2 * phi, -phi * phi], -1), (1 - phi).square() * target
 
 
 def damped_recursion(

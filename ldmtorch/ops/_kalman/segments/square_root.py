@@ -159,20 +159,3 @@ def take_root(root: Any, v: Any, basis: Any) -> bool:
             is_same &= abs(value - root[i, k]) <= _SETTLED * (scale if scale < deviation else deviation)
             root[i, k] = value
     return is_same
-
-
-@subroutine
-def standardise(v: Any, basis: Any, inverse: Any, variances: Any) -> None:
-    """Scale the coordinates u = L^-1 s so that their `variances` are 1, or less if there is next to none."""
-    out_of_line()
-    stacked, scales, least = basis.shape[0], v[_REACH], math.inf
-    for k in range(stacked):
-        scales[k] = math.sqrt(v[PIVOTS, k] + _SQUARED_ROUNDING * v[_PIVOT_BEFORE, k])
-        least = scales[k] if 0 < scales[k] < least else least
-    for k in range(stacked):
-        scale = scales[k] if scales[k] > 0 else least if least < math.inf else 1.0
-        scale = _SMALLEST_SCALE if scale < _SMALLEST_SCALE else scale
-        variances[k] = v[PIVOTS, k] / (scale * scale)
-        for i in range(stacked):
-            basis[i, k] *= scale
-            inverse[k, i] /= scale

@@ -1,12 +1,25 @@
 """The noiseless critically damped recursion and its gradient, with features in the lanes."""
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
-from ldmtorch._backend.numba.jit import kernel, subroutine
+from ldmtorch._backend.numba.jit import inline, kernel, subroutine
 from ldmtorch._backend.numba.lanes import lane_task
 from ldmtorch._backend.numba.simd import LANES, as_vectors, load, splat, store
-from ldmtorch.ops._kalman.channel.steps import damped, damped_gradient
+
+
+@inline
+def damped(phi: Any, target: Any) -> Any:
+    """The kernels' form of `damped_transition`: (a1, a2, c)."""
+    return 2.0 * phi, -phi * phi, (1.0 - phi) * (1.0 - phi) * target
+
+
+@inline
+def damped_gradient(phi: Any, target: Any, of_a1: Any, of_a2: Any, of_c: Any) -> Any:
+    """The gradients of phi and the target."""
+    return 2.0 * (of_a1 - phi * of_a2 - (1.0 - phi) * target * of_c), (1.0 - phi) * (1.0 - phi) * of_c
 
 
 @subroutine
