@@ -77,8 +77,7 @@ class StateSpace:
                 return False
         shape, given = self.bias.shape, self.coefficients.shape
         allowed = [shape] if self.transition == "critically_damped" else [(*shape, 1), (*shape, 2)]
-        return len(shape) == 3 and given in allowed and framed[1].shape == framed[2].shape == shape  # type:
-        ignore[union-attr]
+        return len(shape) == 3 and given in allowed and framed[1].shape == framed[2].shape == shape  # type: ignore[union-attr]
 
     def _check_shapes(self) -> None:
         names = ("phi", "target") if self.transition == "critically_damped" else ("coefficients", "bias")
