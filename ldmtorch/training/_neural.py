@@ -123,7 +123,7 @@ class NeuralSystem(System):
         *,
         layer: dict[str, Any],
         source_layer: dict[str, Any] | None = None,
-        streams: dict[str, Any] | None = None,
+        streams: dict | None = None,  # With `Any` for its values, the parser would build their classes.
         phone_network: dict[str, Any] | None = None,
         segment_network: dict[str, Any] | None = None,
         frame_network: dict[str, Any] | None = None,
@@ -433,24 +433,15 @@ def _speakers(model: NeuralModel, utterances: Sequence[Utterance]) -> Tensor | N
 
 def _read_streams(streams: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, float]]:
     """The layers that the model must be told of, and the weight of each stream that is named."""
-    settings: dict[str, dict[str, Any]] = {}
-    # A command line's `--model.streams.mel.weight` arrives as one key beside the config's, and wins.
-    for path, value in sorted(streams.items(), key=lambda item: item[0].count(".")):
-        name, _, rest = path.partition(".")
-        if not rest and not isinstance(value, Mapping | None):
-            raise ValueError(f"streams.{name} must be a mapping with a layer or a weight, got {value!r}")
-        own, (key, _, option) = settings.setdefault(name, {}), rest.partition(".")
-        if option and key == "layer":
-            own[key] = {**(own.get(key) or {}), option: value}
-        else:
-            own.update({rest: value} if rest else value or {})
-    weights = {name: own.pop("weight", 1.0) for name, own in settings.items()}
-    layers = {name: own.pop("layer", None) for name, own in settings.items()}
-    for name, weight in weights.items():
-        if settings[name]:
-            raise ValueError(f"streams.{name} takes a layer and a weight, got {', '.join(settings[name])}")
-        if not (isinstance(weight, int | float) and 0 <= weight < math.inf):
-            raise ValueError(f"streams.{name}.weight must be a number from 0 up, got {weight!r}")
+    layers, weights = {}, {}
+    for name, settings in streams.items():
+        if not isinstance(settings, Mapping):
+            raise ValueError(f"streams.{name} must be a mapping with a layer or a weight, got {settings!r}")
+        if others := [key for key in settings if key not in ("layer", "weight")]:
+            raise ValueError(f"streams.{name} takes a layer and a weight, got {others[0]}")
+        layers[name], weights[name] = settings.get("layer"), settings.get("weight", 1.0)
+        if not (isinstance(weights[name], int | float) and 0 <= weights[name] < math.inf):
+            raise ValueError(f"streams.{name}.weight must be a number from 0 up, got {weights[name]!r}")
     # Log F0 and aperiodicity need a layer each to have weights of their own.
     return {name: layer for name, layer in layers.items() if layer or name in ("log_f0", "bap")}, weights
 

@@ -1,11 +1,14 @@
 """One model for several speakers, and for the user's own streams."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from ldmtorch._config_files import read_config, shipped_configs
+from ldmtorch.cli import main
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import Script
 from ldmtorch.speech import Corpus
@@ -92,7 +95,7 @@ def test_lost_values_are_marginalised(mute_corpus, layer):
 
 
 def test_a_stream_has_its_own_layer_and_weight(corpus):
-    streams = {"log_f0": {"layer": tiny.network("ARHMM")}, "ema.layer": tiny.network("Regression")}
+    streams = {"log_f0": {"layer": tiny.network("ARHMM")}, "ema": {"layer": tiny.network("Regression")}}
     system = system_for(corpus, streams=streams)
     kinds = [type(layer).__name__ for layer in system.model.layers]
     assert kinds == ["CriticallyDampedLDM", "ARHMM", "CriticallyDampedLDM", "Regression"]
@@ -154,3 +157,24 @@ def test_starting_from_a_voice_adds_speakers_and_streams_and_changes_nothing(cor
     if named:
         assert_close(said(model.for_speaker("low"), utterance)[:, :62], before)
         assert model.speaker_table.f0_range[1].tolist() == [first.settings.f0_floor, first.settings.f0_ceil]
+
+
+def test_the_command_line_changes_one_setting_of_a_stream(mute_corpus, tmp_path):
+    streams = {"ema": {"layer": tiny.network("Regression", deltas=False), "weight": 2}}
+    (tmp_path / "c.yaml").write_text(json.dumps(tiny.config(epochs=1, streams=streams)))
+    arguments = [
+        "fit",
+        f"--config={tmp_path / 'c.yaml'}",
+        f"--data.root={mute_corpus}",
+        f"--out={tmp_path / 'r'}",
+    ]
+    arguments += [
+        "--model.streams.ema.weight",
+        "5e-1",
+        "--model.init_args.streams.ema.layer.init_args.ramp=true",
+    ]
+    assert main(arguments) == 0 and main([*arguments, "--resume"]) == 0
+    stored = read_config(tmp_path / "r/config.yaml")["model"]["init_args"]["streams"]
+    assert stored == {"ema": {"layer": tiny.network("Regression", deltas=False, ramp=True), "weight": 0.5}}
+    (layer,) = Voice.load(tmp_path / "r").model.layers
+    assert layer.ramp and not layer.deltas

@@ -26,24 +26,33 @@ class _Errors(NamedTuple):
 
     distortion: float  # dB
     of_mean_frame: float
-    source: float  # the largest RMS error among c0, log F0 and aperiodicity, in standard deviations
+    source: (
+        float  # the largest RMS error among c0 and the streams after the mel-cepstra, in standard deviations
+    )
 
 
 @torch.no_grad()
 def _measure(voice: Voice, corpus: Corpus) -> _Errors:
     pairs = []
     for utterance in islice(some_utterances(corpus, _UTTERANCES), _UTTERANCES):
-        prediction = voice.model.predict(Script.of(utterance), voice.model.natural_durations(utterance))
-        if not all(stream.mean.isfinite().all() for stream in prediction.streams):
+        model = voice.model.for_speaker(utterance.speaker if voice.model.speakers else None)
+        prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
+        mean = model.unstandardize(torch.cat([stream.mean[0] for stream in prediction.streams], dim=1))
+        if not mean.isfinite().all():
             return _Errors(np.inf, 0.0, np.inf)
-        both = (utterance.features, voice.mean_features(prediction))
-        pairs.append([features.to_matrix()[:, :-1].astype(np.float64) for features in both])
+        pairs.append([utterance.to_matrix()[:, : mean.shape[1]].astype(np.float64), mean.double().numpy()])
     natural, generated = map(np.concatenate, zip(*pairs, strict=True))
-    size, statistics = voice.settings.num_mcep, corpus.statistics
-    mean_frame = np.broadcast_to(statistics.feature_mean, natural.shape)
-    ours, plain = (mel_cepstral_distortion(natural[:, :size], y[:, :size]) for y in (generated, mean_frame))
+    statistics, width = corpus.statistics, natural.shape[1]
     # A feature that hardly varies has no spread to measure by.
-    errors = np.sqrt(np.mean((generated - natural) ** 2, axis=0)) / statistics.feature_std.clip(min=0.1)
+    errors = np.sqrt(np.mean(np.nan_to_num(generated - natural) ** 2, axis=0))
+    errors /= statistics.feature_std[:width].clip(min=0.1)
+    if not voice.model.has_audio:
+        return _Errors(0.0, 0.0, errors.max())
+    size, mean_frame = (
+        voice.settings.num_mcep,
+        np.broadcast_to(statistics.feature_mean[:width], natural.shape),
+    )
+    ours, plain = (mel_cepstral_distortion(natural[:, :size], y[:, :size]) for y in (generated, mean_frame))
     return _Errors(ours, plain, max(errors[0], *errors[size:]))
 
 
@@ -64,7 +73,12 @@ def check_learned(
             errors.of_mean_frame
         )
     elif not errors.source <= _MOST_SOURCE_ERROR:
-        fault = f"its level, F0 or aperiodicity is {errors.source:.3g} standard deviations out"
+        what = (
+            "level, F0, aperiodicity or own stream"
+            if voice.model.own_streams
+            else "level, F0 or aperiodicity"
+        )
+        fault = f"its {what} is {errors.source:.3g} standard deviations out"
     else:
         scores = [row["validation_mcd"] for row in history if "validation_mcd" in row]
         if scores and min(scores) <= limit and not scores[-1] <= max(limit, _MOST_DISTORTION * min(scores)):

@@ -22,6 +22,7 @@ from ldmtorch.training._fit.checks import check_settings
 from ldmtorch.training._fit.processes import launched_layout
 from ldmtorch.training._fit.recorder import Recorder
 from ldmtorch.training._fit.schedules import build_schedule, configure_optimizers
+from ldmtorch.training._fit.streams import take_streams
 from ldmtorch.training._run import LAST, LOGS
 from ldmtorch.training._system import System
 
@@ -136,6 +137,8 @@ def parse(
 ) -> FitCLI:
     """Apply `configs` in order, then `arguments`. A mistake is reported as one in `source`."""
     loaded = [f"--config={as_argument(config)}" for config in _with_whole_specs(configs)]
+    arguments, streams = take_streams(configs, arguments)
+    arguments += [f"--model.streams={as_argument(each)}" for each in streams]
     try:
         return FitCLI(root, [*loaded, *arguments], precision)
     except InputError:
