@@ -47,7 +47,11 @@ def _shown(name: str, value: Any) -> str:
 
 def _print_scores(scores: Mapping[str, Any]) -> None:
     for name, value in scores.items():
-        if isinstance(value, Mapping):
+        if name == "streams":
+            for stream, own in value.items():
+                shown = ", ".join(f"{key} {_shown(key, each)}" for key, each in own.items())
+                print(f"{'stream':22}{stream}: {shown}")
+        elif isinstance(value, Mapping):
             for key, item in value.items():
                 if isinstance(item, str):
                     print(f"{name:22}{key}: {item}")
@@ -81,7 +85,11 @@ def _test_flags(parser: argparse.ArgumentParser) -> None:
 def test(**options: Any) -> None:
     from ldmtorch import training
 
-    _print_scores(training.test(**options))
+    scores = training.test(**options)
+    _print_scores(scores)
+    for speaker, own in scores.get("speakers", {}).items():
+        print(f"\nspeaker {speaker}")
+        _print_scores(own)
 
 
 def _evaluate_flags(parser: argparse.ArgumentParser) -> None:

@@ -22,29 +22,30 @@ class Latents(NamedTuple):
 
 
 class View:
-    """The distribution of a recording's mel-cepstra, given its phone boundaries.
+    """The distribution of a recording's mel-cepstra, or of a stream of the user's, given its phones.
 
     Attributes:
-        natural, mean, stddev: `[T, M]`, in the units of the mel-cepstra.
+        natural, mean, stddev: `[T, width]`, in the stream's units. A value that was lost is NaN in `natural`.
         times: of the frames, in seconds.
     """
 
     @torch.no_grad()
-    def __init__(self, voice: Voice, utterance: Utterance) -> None:
-        model, size = voice.model, voice.settings.num_mcep
+    def __init__(self, voice: Voice, utterance: Utterance, stream: str = "mcep") -> None:
+        voice = voice.for_speaker(utterance.speaker if voice.model.speakers else None)
+        model = voice.model
         self.name, self.labels, self.settings = utterance.name, utterance.labels, voice.settings
-        self._distribution = model.predict(Script.of(utterance), model.natural_durations(utterance)).streams[
-            0
-        ]
-        self._model = model
-        self.natural = np.array(utterance.features.mcep)
+        prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
+        spectrum = prediction.streams[0], slice(voice.settings.num_mcep)
+        self._distribution, columns = model.own_predictions(prediction).get(stream, spectrum)
+        self._centre, self._scale = model.feature_mean[columns], model.feature_std[columns]
+        self.natural = np.array(utterance.streams[stream])
         self.mean = self._in_units(self._distribution.mean)
         with plain_torch():  # For one utterance, quicker than compiling kernels that training never uses.
-            self.stddev = (self._distribution.stddev[0] * model.feature_std[:size]).numpy()
+            self.stddev = (self._distribution.stddev[0] * self._scale).numpy()
         self.times = np.arange(len(self.natural)) * VocoderSettings.frame_period
 
     def _in_units(self, scored: Tensor) -> np.ndarray:
-        return self._model.unstandardize(scored[0]).numpy()
+        return (scored[0] * self._scale + self._centre).numpy()
 
     def excerpt(self, seconds: float) -> slice:
         """The frames of the first `seconds` of speech, with a little of the silence before."""
@@ -62,7 +63,7 @@ class View:
     @torch.no_grad()
     def latents(self) -> Latents | None:
         """The latent channels, if the model is an LDM."""
-        scored = self._model.standardize(torch.from_numpy(self.natural))
+        scored = (torch.from_numpy(self.natural) - self._centre) / self._scale
         ldm, y = self._distribution.independent(scored[None].to(self._distribution.mean.dtype))
         if not isinstance(ldm, LinearDynamical):
             return None

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ldmtorch._files import StrPath, write_json
+from ldmtorch._files import StrPath, atomic, write_json
 from ldmtorch.errors import InputError
-from ldmtorch.models import Script
+from ldmtorch.models import Prediction, Script
 from ldmtorch.speech import (
     Corpus,
-    Features,
     InNoise,
     Labels,
     OverSmoothing,
@@ -33,27 +32,25 @@ from ldmtorch.speech import (
 )
 from ldmtorch.training._multiply_adds import multiply_adds
 from ldmtorch.training._run import Run
+from ldmtorch.training._stream_scores import StreamScores, pool_stream
 from ldmtorch.voice import Voice
 
 _FRAME_MS = 5
 _SOURCE_SCORES = ("f0_rmse", "f0_correlation", "vuv_error", "bap")
 
 
-class _Scored(NamedTuple):
-    """What one utterance adds to the metrics."""
+class _Heard(NamedTuple):
+    """What one utterance's WORLD features add to the metrics."""
 
     scores: UtteranceScores
     frames: int
     log_likelihood: float
     smoothing: OverSmoothing | None
-    multiply_adds: int
     mcd_dtw: float
-    phone_frames: np.ndarray  # [spoken phones, 2]: natural and predicted
 
     def to_dict(self) -> dict[str, Any]:
         row = {
             "scores": self.scores.to_dict(),
-            "frames": self.frames,
             "log_likelihood": _number(self.log_likelihood),
             "mcd_dtw": _number(self.mcd_dtw),
         }
@@ -61,6 +58,25 @@ class _Scored(NamedTuple):
             row["global_variance"] = self.smoothing.global_variance
             row["modulation_spectrum"] = self.smoothing.modulation_spectrum
             row["modulation_by_frequency"] = self.smoothing.by_frequency.round(3).tolist()
+        return row
+
+
+class _Scored(NamedTuple):
+    """What one utterance adds to the metrics."""
+
+    speaker: str | None
+    frames: int
+    multiply_adds: int
+    phone_frames: np.ndarray  # [spoken phones, 2]: natural and predicted
+    heard: _Heard | None
+    streams: dict[str, StreamScores]
+
+    def to_dict(self) -> dict[str, Any]:
+        row: dict[str, Any] = {"frames": self.frames, **(self.heard.to_dict() if self.heard else {})}
+        if self.speaker is not None:
+            row["speaker"] = self.speaker
+        if self.streams:
+            row["streams"] = {name: each.to_dict() for name, each in self.streams.items()}
         return row
 
 
@@ -79,6 +95,9 @@ def test(
 
     The generated audio and the scores of each utterance go to `RUN/test/`. With `split="validation"`, for
     tuning, everything goes to `RUN/validation/` and `RUN/metrics.json` is left alone.
+
+    A corpus with several speakers gives each one's scores too, under `speakers`. Streams of your own are
+    scored under `streams`, and their means are written beside the audio as `NAME.STREAM.npy`.
 
     Args:
         run: the run's folder.
@@ -99,6 +118,8 @@ def test(
         Run._start(opened.root, data)
     if not (names := data.splits[split]):
         raise InputError(f"{data.root}: has no {split} utterances; prepare it with --{split} N")
+    if not voice.model.has_audio and (natural_source or noise or np.size(snr) or text is not None):
+        raise InputError(f"{run}: was trained on streams alone, so there is no speech to listen to")
     listener: dict[str, Any] = {"text": text} | ({"recognizer": recognizer} if recognizer else {})
     in_noise = None
     if noise or np.size(snr):
@@ -109,20 +130,28 @@ def test(
         name: _score(voice, data, name, folder, natural_source)
         for name in tqdm(names, desc=f"Scoring {opened.name}", unit="utterance", delay=1)
     }
+
+    def pooled(chosen: list[str]) -> dict[str, Any]:
+        found = {**_pool([scored[name] for name in chosen]), "utterances": len(chosen)}
+        if natural_source:
+            found |= dict.fromkeys(_SOURCE_SCORES)
+        if in_noise is not None:
+            waves = {name: read_audio(folder / f"{name}.wav")[0] for name in chosen}
+            rows = in_noise(waves, voice.sample_rate)
+            found["in_noise"] = [{k: v for k, v in row.items() if k != "passages"} for row in rows]
+        return found
+
     history = opened.history()
     metrics = {
-        **_pool(list(scored.values())),
+        **pooled(names),
         "parameters": voice.model.num_parameters(),
         "train_seconds": history[-1]["seconds"] if history else None,
-        "utterances": len(names),
     }
-    if natural_source:
-        metrics |= dict.fromkeys(_SOURCE_SCORES)
     if text is not None:
         metrics["wer"] = evaluate(None, folder, **listener)["wer"]
-    if in_noise is not None:
-        rows = in_noise({name: read_audio(folder / f"{name}.wav")[0] for name in names}, voice.sample_rate)
-        metrics["in_noise"] = [{k: v for k, v in row.items() if k != "passages"} for row in rows]
+    if len(data.speakers) > 1:
+        own = {who: [name for name in names if scored[name].speaker == who] for who in data.speakers}
+        metrics["speakers"] = {who: pooled(chosen) for who, chosen in own.items() if chosen}
     write_json(folder / "utterances.json", {name: each.to_dict() for name, each in scored.items()})
     write_json((opened.root if folder.name == "test" else folder) / "metrics.json", metrics)
     return metrics
@@ -131,75 +160,82 @@ def test(
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it from users' test modules
 
 
+@torch.no_grad()
 def _score(voice: Voice, corpus: Corpus, name: str, folder: Path, natural_source: bool) -> _Scored:
-    """Speak one utterance into `folder`, and compare it with its recording."""
+    """Generate one utterance into `folder` with its natural durations, and compare it with its recording."""
     utterance = corpus[name]
-    natural, speech = utterance.features, utterance.labels.speech_frames
-    with torch.no_grad():
-        durations = voice.model.natural_durations(utterance)
-    generated, likelihood = _with_natural_durations(voice, utterance, durations)
-    if natural_source:
-        generated = replace(natural, mcep=generated.mcep)
-    wave = vocode(generated, voice.settings)
-    write_audio(folder / f"{name}.wav", wave, voice.sample_rate)
-    phone_frames, distortion = _with_predicted_durations(voice, utterance)
-    moves = len(natural.mcep[speech]) > 1
-    return _Scored(
-        scores=score(natural, generated, corpus.audio(name), wave, voice.settings, speech),
-        frames=len(generated),
-        log_likelihood=likelihood,
-        smoothing=over_smoothing(natural.mcep[speech], generated.mcep[speech]) if moves else None,
-        multiply_adds=multiply_adds(voice.model, Script.of(utterance), durations),
-        mcd_dtw=distortion,
-        phone_frames=phone_frames,
-    )
+    voice = voice.for_speaker(utterance.speaker if voice.model.speakers else None)
+    model, labels, script = voice.model, utterance.labels, Script.of(utterance)
+    durations, expected = model.natural_durations(utterance), model.predict_durations(script)
+    prediction = model.predict(script, durations)
+    natural = model.standardize(torch.from_numpy(utterance.to_matrix()[:, : len(model.feature_std)]))
+    streams = {}
+    for stream, (distribution, columns) in model.own_predictions(prediction).items():
+        mean, std = model.feature_mean[columns], model.feature_std[columns]
+        streams[stream] = StreamScores.of(distribution, natural[:, columns], std, labels.speech_frames)
+        with atomic(folder / f"{name}.{stream}.npy") as path:
+            np.save(path, model.own_streams[stream].restore((distribution.mean[0] * std + mean).numpy()))
+    heard = None
+    if model.has_audio:
+        generated, features = voice.mean_features(prediction), utterance.features
+        generated = replace(features, mcep=generated.mcep) if natural_source else generated
+        wave, speech = vocode(generated, voice.settings), labels.speech_frames
+        write_audio(folder / f"{name}.wav", wave, voice.sample_rate)
+        moves = len(features.mcep[speech]) > 1
+        heard = _Heard(
+            scores=score(features, generated, corpus.audio(name), wave, voice.settings, speech),
+            frames=len(generated),
+            log_likelihood=_spectral_likelihood(voice, prediction, natural),
+            smoothing=over_smoothing(features.mcep[speech], generated.mcep[speech]) if moves else None,
+            mcd_dtw=_warped_distortion(voice, utterance, expected),
+        )
+    phone_frames = np.stack([labels.phone_frames, expected.sum(1).numpy()], axis=1)[~labels.is_silence]
+    cost = multiply_adds(model, script, durations)
+    return _Scored(utterance.speaker, labels.num_frames, cost, phone_frames, heard, streams)
 
 
 def _pool(scored: list[_Scored]) -> dict[str, Any]:
-    frames = [each.frames for each in scored]
+    """The metrics of some utterances. With no audio, those of WORLD's features are None."""
+    frames = sum(each.frames for each in scored)
+    heard = [each.heard for each in scored if each.heard is not None]
     natural, predicted = np.concatenate([each.phone_frames for each in scored]).T
-    smoothing = [each.smoothing for each in scored if each.smoothing is not None]
-    seconds = sum(frames) * _FRAME_MS / 1000
+    smoothing = [each.smoothing for each in heard if each.smoothing is not None]
     with np.errstate(all="ignore"):
-        return {
-            **pool_scores(each.scores for each in scored),
-            "pesq_utterances": sum(each.scores.pesq is not None for each in scored),
-            "log_likelihood": _number(sum(each.log_likelihood for each in scored) / sum(frames)),
-            "mcd_dtw": _number(np.average([each.mcd_dtw for each in scored], weights=frames)),
+        metrics: dict[str, Any] = {
+            **pool_scores(each.scores for each in heard),
+            "pesq_utterances": sum(each.scores.pesq is not None for each in heard),
+            "log_likelihood": _number(sum(each.log_likelihood for each in heard) / frames) if heard else None,
+            "mcd_dtw": _number(sum(each.mcd_dtw * each.frames for each in heard) / frames) if heard else None,
             "duration_rmse": _number(_FRAME_MS * np.sqrt(np.mean((natural - predicted) ** 2))),
             "duration_correlation": _number(np.corrcoef(natural, predicted)[0, 1]),
             "global_variance": _mean([each.global_variance for each in smoothing]),
             "modulation_spectrum": _mean([each.modulation_spectrum for each in smoothing]),
-            "multiply_adds": round(sum(each.multiply_adds for each in scored) / seconds),
+            "multiply_adds": round(sum(each.multiply_adds for each in scored) / (frames * _FRAME_MS / 1000)),
         }
+    for stream in scored[0].streams:
+        found = pool_stream([each.streams[stream] for each in scored], frames)
+        metrics.setdefault("streams", {})[stream] = {key: _number(value) for key, value in found.items()}
+    return metrics
 
 
-@torch.no_grad()
-def _with_natural_durations(voice: Voice, utterance: Utterance, durations: Tensor) -> tuple[Features, float]:
-    """The mean, and the log likelihood of the natural mel-cepstra in their own units."""
-    model, size = voice.model, voice.settings.num_mcep
-    prediction = model.predict(Script.of(utterance), durations)
-    mcep = prediction.streams[0]
-    scored = model.standardize(torch.tensor(utterance.features.mcep)).to(mcep.mean.dtype)
-    change_of_units = len(scored) * model.feature_std[:size].log().sum()
-    return voice.mean_features(prediction), float(mcep.log_prob(scored[None])[0] - change_of_units)
+def _spectral_likelihood(voice: Voice, prediction: Prediction, scored: Tensor) -> float:
+    """The log likelihood of the natural mel-cepstra in their own units, from z-scored features `[T, D]`."""
+    mcep, size = prediction.streams[0], voice.settings.num_mcep
+    change_of_units = len(scored) * voice.model.feature_std[:size].log().sum()
+    return float(mcep.log_prob(scored[None, :, :size].to(mcep.mean.dtype).contiguous())[0] - change_of_units)
 
 
-@torch.no_grad()
-def _with_predicted_durations(voice: Voice, utterance: Utterance) -> tuple[np.ndarray, float]:
-    """Natural and predicted frames `[phones, 2]` of the spoken phones, and the DTW distortion."""
-    model, labels, script = voice.model, utterance.labels, Script.of(utterance)
-    expected = model.predict_durations(script)
-    durations = torch.from_numpy(whole_frames(expected.numpy()))
-    generated = voice.mean_features(model.predict(script, durations)).mcep
-    generated = generated[Labels(labels.contexts, durations.numpy()).speech_frames]
+def _warped_distortion(voice: Voice, utterance: Utterance, expected: Tensor) -> float:
+    """The DTW distortion of the speech with the durations that the model expects."""
+    labels, durations = utterance.labels, whole_frames(expected.numpy())
+    generated = voice.mean_features(
+        voice.model.predict(Script.of(utterance), torch.from_numpy(durations))
+    ).mcep
+    generated = generated[Labels(labels.contexts, durations).speech_frames]
     natural = utterance.features.mcep[labels.speech_frames]
-    pairs = np.stack([np.asarray(labels.durations).sum(1), expected.sum(1).numpy()], axis=1)[
-        ~labels.is_silence
-    ]
-    if not (len(natural) and len(generated)):
-        return pairs, 0.0
-    return pairs, mel_cepstral_distortion(natural, generated, formula="dtw")
+    return (
+        mel_cepstral_distortion(natural, generated, formula="dtw") if len(natural) and len(generated) else 0.0
+    )
 
 
 def _number(value: float) -> float | None:

@@ -7,11 +7,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from ldmtorch import report, training
 from ldmtorch._config_files import read_config, shipped_configs
 from ldmtorch.cli import main
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.models import Script
-from ldmtorch.speech import Corpus
+from ldmtorch.speech import Corpus, mel_cepstral_distortion
 from ldmtorch.training import ClassicalSystem, NeuralSystem
 from ldmtorch.training._adaptation import adapt_corpus
 from ldmtorch.voice import Voice
@@ -178,3 +179,59 @@ def test_the_command_line_changes_one_setting_of_a_stream(mute_corpus, tmp_path)
     assert stored == {"ema": {"layer": tiny.network("Regression", deltas=False, ramp=True), "weight": 0.5}}
     (layer,) = Voice.load(tmp_path / "r").model.layers
     assert layer.ramp and not layer.deltas
+
+
+@pytest.fixture(scope="module")
+def duet_run(duet_corpus, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("duet_run")
+    (folder / "c.yaml").write_text(json.dumps(tiny.config(epochs=8)))
+    return training.fit(folder / "c.yaml", duet_corpus, folder / "run")
+
+
+def test_each_speaker_and_stream_is_scored(duet_run, corpus, capsys):
+    assert main(["test", str(duet_run.root)]) == 0
+    printed = capsys.readouterr().out
+    assert "\nspeaker high\nmcd " in printed and "ema: rmse " in printed
+    metrics, voice = json.loads((duet_run.root / "metrics.json").read_text()), duet_run.voice()
+    for speaker, hertz in (("low", 105), ("high", 245)):
+        utterance, own = corpus[f"{speaker}_u3"], metrics["speakers"][speaker]
+        model, speech = voice.model.for_speaker(speaker), utterance.labels.speech_frames
+        with torch.no_grad():
+            generated = said(model, utterance).numpy()
+            distribution = model.predict(Script.of(utterance), model.natural_durations(utterance)).streams[2]
+            scored = model.standardize(torch.from_numpy(utterance.to_matrix()[None, :, :-1]))[..., 62:]
+            likelihood = distribution.log_prob(scored) / 80 - model.feature_std[62:].log().sum()
+        assert np.exp(np.median(generated[:, 60])) == pytest.approx(hertz, rel=0.06)
+        assert own["mcd"] == pytest.approx(
+            mel_cepstral_distortion(utterance.features.mcep[speech], generated[speech, :60]), rel=1e-4
+        )
+        natural, ours = utterance.streams["ema"][speech], generated[speech, 62:]
+        expected = {
+            "rmse": np.sqrt(np.mean((natural - ours) ** 2)),
+            "correlation": np.mean([np.corrcoef(natural[:, n], ours[:, n])[0, 1] for n in (0, 1)]),
+            "log_likelihood": likelihood.item(),
+        }
+        assert own["streams"]["ema"] == pytest.approx(expected, rel=1e-3)
+        written = np.load(duet_run.root / f"test/{speaker}_u3.ema.npy")
+        np.testing.assert_allclose(written, generated[::2, 62:], atol=1e-4)
+    assert metrics["mcd"] == pytest.approx(np.mean([own["mcd"] for own in metrics["speakers"].values()]))
+    best = min(duet_run.history(), key=lambda row: row["validation_mcd"])
+    validated = training.test(duet_run.root, split="validation")
+    assert best["validation_rmse_ema"] == pytest.approx(validated["streams"]["ema"]["rmse"], rel=1e-3)
+    for key in ("mcd", "log_likelihood"):
+        assert best[f"validation_{key}"] == pytest.approx(validated[key], rel=1e-3)
+
+
+def test_streams_alone_train_score_and_plot(mute_corpus, tmp_path):
+    (tmp_path / "c.yaml").write_text(json.dumps(tiny.config(epochs=8)))
+    run = training.fit(tmp_path / "c.yaml", mute_corpus, tmp_path / "run")
+    errors = [row["validation_rmse_ema"] for row in run.history()]
+    metrics = training.test(run.root, split="validation")
+    assert metrics["mcd"] is None and metrics["streams"]["ema"]["rmse"] == pytest.approx(
+        min(errors), rel=1e-3
+    )
+    assert min(errors) < 0.6 * errors[0]
+    (path,) = report.plot(run.root, tmp_path, utterance="high_u0")
+    assert path.name == "high_u0-stream-ema.png" and path.stat().st_size
+    with pytest.raises(InputError, match="streams alone"):
+        training.test(run.root, natural_source=True)
