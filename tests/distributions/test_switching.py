@@ -136,10 +136,15 @@ def test_a_layer_gives_the_sum_over_the_paths_of_its_rows(options):
     assert_close(dist.condition(y, torch.arange(T).expand(2, T) < 2).sample()[:, :2], y[:, :2])
 
 
-def test_the_result_of_em_gives_the_model_that_it_scored():
-    y = torch.tensor([0.0, 4.0]).repeat_interleave(15).repeat(2)[None, :, None] + torch.randn(3, 60, 1)
+@pytest.mark.parametrize("level", [0, 1000])
+def test_the_result_of_em_gives_the_model_that_it_scored(level):
+    y = (
+        level
+        + torch.tensor([0.0, 4.0]).repeat_interleave(15).repeat(2)[None, :, None]
+        + torch.randn(3, 60, 1)
+    )
     layer = nn.ARHMM.from_states(2, 1, order=1)
     result = nn.fit_em(layer, [y], progress=False)
     dist = result.switching(layer, num_frames=60)
-    assert_close(dist.log_prob(y).sum(), result.log_likelihoods[-1].float())
+    assert_close(dist.log_prob(y).sum(), result.log_likelihoods[-1].float(), rtol=1e-4, atol=0)
     assert result.switching(layer, num_frames=5, state=dist.final_state(y)).sample().shape == (3, 5, 1)

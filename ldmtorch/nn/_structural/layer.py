@@ -199,7 +199,7 @@ class Structural(HeadedLayer):
     @property
     def _recurrence(self) -> Recurrence:
         layout = f"{self._layout} of {', '.join(repr(part) for _, part in self._parts())}"
-        return Recurrence(order=1, starts=False, restart=False, limit_growth=False, layout=layout)
+        return Recurrence(order=1, starts=False, restart=False, limit_growth=False, level=None, layout=layout)
 
     def _dynamics(self, steps: Tensor, values: dict[str, Tensor]) -> dict[str, list[Dynamics]]:
         found = {}
