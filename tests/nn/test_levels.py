@@ -73,6 +73,16 @@ def test_short_sequences_that_rise_from_rest_give_their_dynamics_at_any_level(ki
         assert (layer.values()["coefficients"] - 0.6).abs().max() < 0.03
 
 
+def test_weak_dynamics_do_not_bend_to_a_distant_start():
+    y = torch.randn(1, 400, 2, generator=torch.Generator().manual_seed(0)).double()
+    now, before = (part - part.mean(1) for part in (y[:, 1:], y[:, :-1]))
+    expected = (now * before).sum(1) / before.square().sum(1)
+    found = fitted(ARHMM, {"order": 1}, y + LEVELS)[0].values()["coefficients"][..., 0]
+    assert_close(found, expected, rtol=0, atol=0.015)
+    assert expected.abs().max() > 0.03
+
+
+@pytest.mark.slow
 def test_unknown_states_are_found_at_any_level():
     y = series(1, 240, 0) * torch.tensor([0.2, 1.0]).repeat_interleave(60).repeat(2)[:, None]
     (near, _), (far, found) = (fitted(ARHMM, {"order": 1}, y + level, 2) for level in (0, LEVELS))

@@ -8,8 +8,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,14 +24,34 @@ from ldmtorch.nn._layer.timing import valid_frames
 
 _MOST_ITERATIONS = 100
 _LEAST_GAIN = 0.003  # nats, from one step of the level
+_UNBENT = 3  # times as much may be lost before the other parameters have adapted
 _FIRST_FRAMES = 50  # later ones say next to nothing about the start
-_RIDGE = 1e-3  # holds a level that coefficients near zero leave open
+
+
+class _Prior(NamedTuple):
+    """Keeps a level that weak dynamics leave open among the data. Both are `[D]`."""
+
+    mean: Tensor
+    precision: Tensor
 
 
 def _observations(layer: Any, batch: Batch) -> Observations:
     if batch.context is None:
         return layer._observations(batch.y, batch.lengths, batch.mask)
     return layer._aligned(*batch)[1]
+
+
+def _moments(layer: Any, batches: list[Batch]) -> tuple[Tensor, Tensor]:
+    """The mean and the variance `[D]` of each feature; NaN for one that is never observed."""
+    data = (_observations(layer, batch) for batch in batches)
+    y = torch.cat(
+        [part.y.masked_fill(~part.present, torch.nan).flatten(0, 1).cpu() for part in data]
+    ).double()
+    return y.nanmean(0), (y - y.nanmean(0)).square().nanmean(0)
+
+
+def has_frames(layer: Any, batch: Batch) -> bool:
+    return bool(layer.e_step(*batch[:3], durations=batch.durations, mask=batch.mask).frames > 0)
 
 
 def starts_from_a_level(layer: Any) -> bool:
@@ -57,27 +76,31 @@ def settle(layer: Any, present: Tensor | None, chain: Chain | None, batches: lis
     Copies of the layer try each by EM. It yields after each iteration, to show progress.
     """
     moved, held, own = copy.deepcopy(layer), copy.deepcopy(layer), chain
+    spread = _moments(layer, batches)[1]
+    prior = _Prior(layer.start_level.cpu().double(), torch.where(spread > 0, 1 / spread, 1))
     held.start_level, iterations, gain = present, 0, math.inf
     with warnings.catch_warnings(action="ignore"):  # The fit itself will repeat any that matter.
         while iterations < 3 or (iterations < _MOST_ITERATIONS and gain > _LEAST_GAIN):
             own, iterations = regimes.iterate(moved, own, batches).chain, iterations + 1
-            gain = _improve(moved, own, batches) if moved.causal else 0.0
+            gain = _improve(moved, own, batches, prior) if moved.causal else 0.0
             yield
-        best, rival = regimes.expectation(moved, own, batches).log_likelihood, -math.inf
-        with suppress(ValueError):  # The jump may be more than a variance can hold.
-            for _ in range(iterations):
-                chain = regimes.iterate(held, chain, batches).chain
-                yield
-            rival = regimes.expectation(held, chain, batches).log_likelihood
-    chance = layer.out_features / 2  # the mean, and the variance, of what so many free numbers gain
-    layer.start_level = moved.start_level if best - rival > chance + 3 * math.sqrt(chance) else present
+        likeliest, best = moved.start_level, regimes.expectation(moved, own, batches).log_likelihood
+        chance = layer.out_features / 2 + math.sqrt(2 * layer.out_features)  # nats, from as many numbers
+        # Weak dynamics bend to a distant start at little cost, so it must also suit them as they are.
+        moved.start_level = present
+        is_as_good = regimes.expectation(moved, own, batches).log_likelihood > best - _UNBENT * chance
+        for _ in range(iterations * is_as_good):
+            chain = regimes.iterate(held, chain, batches).chain
+            yield
+        is_as_good = is_as_good and regimes.expectation(held, chain, batches).log_likelihood > best - chance
+    layer.start_level = present if is_as_good else likeliest
 
 
 @torch.no_grad()
-def _improve(layer: Any, chain: Chain | None, batches: list[Batch]) -> float:
+def _improve(layer: Any, chain: Chain | None, batches: list[Batch], prior: _Prior) -> float:
     """One M-step for `start_level`, a weighted regression on the first frames. It returns the gain."""
     order, level = layer.order, layer.start_level.cpu().double()
-    gram, slope = level.new_zeros(len(level), len(level)), torch.zeros_like(level)
+    gram, slope = prior.precision.diag(), prior.precision * (prior.mean - level)
     for whole in batches:
         batch = _cut(whole if chain is None else regimes.decoded(layer, chain, whole), order + _FIRST_FRAMES)
         dist = layer(batch.context, batch.lengths, durations=batch.durations, num_frames=batch.y.shape[1])
@@ -92,9 +115,9 @@ def _improve(layer: Any, chain: Chain | None, batches: list[Batch]) -> float:
         taps = taps if layer.full else taps.mT.diag_embed().movedim(2, -1)
         errors = path - bias - torch.einsum("btijk,btjk->bti", taps, past_frames(path, order, start=level))
         gains = torch.einsum("btijk,tk->btij", taps, taps.new_ones(path.shape[1], order).triu())
-        gram += torch.einsum("bti,btij,btik->jk", weights, gains, gains) + _RIDGE * weights.sum((0, 1)).diag()
+        gram += torch.einsum("bti,btij,btik->jk", weights, gains, gains)
         slope += torch.einsum("bti,btij,bti->j", weights, gains, errors)
-    step = torch.linalg.solve(gram + (gram.diagonal() == 0).diag(), slope)
+    step = torch.linalg.solve(gram, slope)
     layer.start_level = (level + step).to(layer.start_level)
     return float(step @ slope) / 2
 
@@ -118,12 +141,7 @@ def obstacle(layer: Any, batches: list[Batch]) -> str | None:
     dynamics = heads.get("phi", heads.get("coefficients"))
     if dynamics is None or dynamics.frozen or dynamics.source == "features" or layer.order == 0:
         return None
-    data = [_observations(layer, batch) for batch in batches]
-    y = torch.cat(
-        [part.y.masked_fill(~part.present, torch.nan).flatten(0, 1).cpu() for part in data]
-    ).double()
-    mean = y.nanmean(0)
-    spread = (y - mean).square().nanmean(0)
+    mean, spread = _moments(layer, batches)
 
     def is_far(name: str | None = None, leeway: Tensor | float = 0.0) -> bool:
         """Whether the mean is over a standard deviation from zero, or from what that head holds."""
@@ -143,7 +161,8 @@ def obstacle(layer: Any, batches: list[Batch]) -> str | None:
         leeway = layer.values().get("initial_variance", spread).max().item()
         return "initial_mean is fixed or frozen" if is_far("initial_mean", leeway) else None
     if getattr(layer, "summarizers", ()) and is_far():
-        past = past_frames(data[0].y[:1, : layer.order + _FIRST_FRAMES], layer.order)[:, layer.order :]
+        y = _observations(layer, batches[0]).y[:1, : layer.order + _FIRST_FRAMES]
+        past = past_frames(y, layer.order)[:, layer.order :]
         about_zero = layer._past.of(past - mean[:, None].to(past))
         if ((layer._past.of(past) - about_zero).std(1) > 0.01 * about_zero.std(1)).any():
             return "its summarizers are not linear"

@@ -185,24 +185,25 @@ def _start(
         for _ in trials:
             display.show(f"trying starts, step {next(steps)}")
 
-    def first_values(target: Any) -> None:
-        if initialize and chain is not None:
-            run(regimes.start(target, chain, opening))
-        elif initialize:
+    def from_the_data(target: Any) -> None:
+        if chain is None:
             context, y, lengths, durations, mask = opening[0]
             target.initialize(context, y, lengths, durations=durations, mask=mask)
+        else:
+            run(regimes.start(target, chain, opening))
 
-    if not level.starts_from_a_level(layer):
-        return first_values(layer)
-    trial = copy.deepcopy(layer)
-    trial.start_level = level.first_values(layer, opening)
-    first_values(trial)
-    run(level.settle(trial, layer.start_level, chain, opening))
-    layer.start_level = trial.start_level
-    if chain is None:
-        first_values(layer)
-    else:
-        layer.load_state_dict(trial.state_dict())
+    if level.starts_from_a_level(layer):
+        trial = copy.deepcopy(layer)
+        trial.start_level = level.first_values(layer, opening)
+        if initialize or (chain is None and level.has_frames(layer, opening[0])):
+            from_the_data(trial)
+        run(level.settle(trial, layer.start_level, chain, opening))
+        layer.start_level = trial.start_level
+        if initialize and chain is not None:  # Its starts are too costly to try twice.
+            layer.load_state_dict(trial.state_dict())
+            return
+    if initialize:
+        from_the_data(layer)
 
 
 class _Progress:
