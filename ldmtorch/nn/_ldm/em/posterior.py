@@ -45,7 +45,7 @@ def smoothed(
 ) -> Posterior:
     """`ages` and `valid` are `[B, T]`."""
     mask = data.present if data.present.shape[-1] > 1 else data.present[..., 0]
-    result = distribution.smooth(data.y.double(), mask if data.masked else None)
+    result = distribution.smooth(data.y.double(), mask if data.masked else None, lagged=True)
     covariance = result.covariance[valid] if model.has_loading and result.covariance is not None else None
     lagged = result.lagged_mean[valid], result.lagged_covariance[valid]
     return _at_rest(model, Posterior(result.log_likelihood.sum(), ages[valid], *lagged, covariance))
