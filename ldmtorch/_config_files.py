@@ -66,7 +66,7 @@ def read_config(name: StrPath) -> dict[str, Any]:
 
 def deciding_settings(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The settings of a run that decide its result, by dotted name."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in settings.items():
         if f"{prefix}{key}" in _INCIDENTAL:
             continue

@@ -30,6 +30,11 @@ def test_one_cycle_spans_the_run(train):
     assert schedule_of(run)[0] == schedule
 
 
+def test_a_schedule_by_epoch_that_is_measured_in_steps_draws_a_warning(train):
+    with pytest.warns(InputWarning, match="T_max is 300, but this schedule is stepped once an epoch"):
+        train({"lr_scheduler": "CosineAnnealingLR", "lr_scheduler.T_max": 300} | SHORT, epochs=1)
+
+
 def test_a_cyclic_schedule_follows_the_optimizers_steps(train):
     cyclic = {"lr_scheduler": "CyclicLR", "lr_scheduler.base_lr": 0.001, "lr_scheduler.max_lr": 0.009}
     options = {"lr_scheduler.step_size_up": 8, "trainer.accumulate_grad_batches": 2}

@@ -3,7 +3,6 @@
 import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -57,13 +56,13 @@ class InNoise:
         ratios: list[Any] = np.ravel(snr).tolist()
         if not (sources and ratios):
             raise InputError("--noise and --snr go together: give a masker, and its ratio in dB")
-        if not all(isinstance(each, Real) and abs(each) <= _MOST_DECIBELS for each in ratios):
+        if not all(isinstance(each, int | float) and abs(each) <= _MOST_DECIBELS for each in ratios):
             raise InputError(f"snr must be from -{_MOST_DECIBELS} to {_MOST_DECIBELS} dB, got {snr}")
         if not references and text is None:
             raise InputError("scoring in noise needs the recordings, or a text")
         self._ratios, self._pack = list(dict.fromkeys(map(float, ratios))), pack
         self._references = _at_one_rate(references, sample_rate)
-        names = list(dict.fromkeys(map(os.fspath, sources)))
+        names = list(dict.fromkeys(os.fspath(source) for source in sources))
         short = len({Path(name).name for name in names}) == len(names)
         self._maskers = {Path(name).name if short else name: self._masker(name) for name in names}
         self._text, self._recognize, self._language = text, None, language

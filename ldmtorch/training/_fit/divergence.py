@@ -19,6 +19,7 @@ from ldmtorch.voice import Voice
 _UTTERANCES = 4
 # An untrained model says about the corpus's mean frame. These multiples of that frame's error are far worse.
 _MOST_DISTORTION, _MOST_SOURCE_ERROR = 2, 10
+_LEAST_MARGIN = 10  # dB. In a corpus with little variety, even a sound model can be twice as far off.
 
 
 class _Errors(NamedTuple):
@@ -66,7 +67,7 @@ def check_learned(
     if errors is None:
         return
     advice = "lower the learning rate" if by_gradient else "check the system's settings"
-    limit = _MOST_DISTORTION * max(errors.of_mean_frame, 1)
+    limit = max(_MOST_DISTORTION * errors.of_mean_frame, errors.of_mean_frame + _LEAST_MARGIN)
     if not errors.distortion <= limit:
         fault = f"its MCD is {errors.distortion:.3g} dB"
         fault += f", and the corpus's mean frame scores {errors.of_mean_frame:.3g}" * bool(

@@ -18,6 +18,7 @@ Spec = dict[str, Any]
 
 # torch measures these schedules in optimiser steps, and its others in epochs.
 _BY_BATCH = (OneCycleLR, CyclicLR)
+_LENGTHS = ("T_max", "T_0", "total_iters", "step_size")
 _NEVER = sys.maxsize
 
 
@@ -43,7 +44,20 @@ def build_schedule(optimizer: Optimizer, spec: Spec, trainer: Trainer | None) ->
         options = spec.get("init_args", {})
         steps = 100 if trainer is None else _cycle_steps(options, trainer)
         spec = spec | {"init_args": options | {"total_steps": steps}}
+    elif trainer is not None:
+        _check_epochs(spec.get("init_args", {}), trainer)
     return instantiate_class(optimizer, spec)
+
+
+def _check_epochs(options: Mapping[str, Any], trainer: Any) -> None:
+    """Warn of a length that seems to be counted in steps, for a schedule that counts epochs."""
+    for name in _LENGTHS if trainer.is_global_zero and not trainer.fast_dev_run else ():
+        if 0 < 2 * (trainer.max_epochs or 0) < (length := options.get(name) or 0):
+            message = (
+                f"lr_scheduler.{name} is {length}, but this schedule is stepped once an epoch, and the run "
+                f"has {trainer.max_epochs}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def _cycle_steps(options: Mapping[str, Any], trainer: Trainer) -> int:
@@ -89,5 +103,5 @@ def step_plateaus(trainer: Trainer, history: Sequence[Mapping[str, float]], vali
             raise InputError(f"lr_scheduler.monitor is {name}, and the run logs only {', '.join(logged)}")
 
 
-def _validates(trainer: Trainer) -> bool:
-    return trainer.enable_validation and bool(trainer.lightning_module.corpus.splits["validation"])  # type: ignore[union-attr]
+def _validates(trainer: Any) -> bool:
+    return trainer.enable_validation and bool(trainer.lightning_module.corpus.splits["validation"])
