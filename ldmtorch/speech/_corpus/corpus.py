@@ -319,7 +319,7 @@ class Corpus:
             lines.append(f"the transcripts were taken from {self.text_column}")
         if language := self.language:
             source = f", read by {language.phonemizer}" if language.phonemizer else ""
-            lexicon = f", with a lexicon of {len(language.lexicon):,} words" if language.lexicon else ""
+            lexicon = f", with a {len(language.lexicon):,}-word lexicon" if language.lexicon else ""
             lines.append(f"language {language.code}{source}{lexicon}")
         for speaker in self.speakers[:_SPEAKERS_SHOWN]:
             part = self.for_speaker(speaker)
