@@ -27,7 +27,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--scarce", default="bdl", help="the speaker who is also cut down")
     add("--minutes", type=float, default=5.0, help="to this much training speech")
     add("--config", default="hybrid_ldm_compact")
-    add("--epochs", type=int, help="default: the config's")
+    add("--epochs", type=int, help="default: the config's; the model of a few minutes gets twice as many")
+    add("--only", choices=["speakers", "mel"], help="run one of the two comparisons")
     return parser.parse_args(arguments)
 
 
@@ -83,59 +84,76 @@ def mcd_difference(joint: Path, own: Path) -> Cell:
     return Cell(draws[0], "+.3f", *np.quantile(draws[1:], [0.025, 0.975]))
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    options = parse(arguments)
-    whole, out, scarce = speech.Corpus(options.corpus), options.out, options.scarce
-    if len(whole.speakers) != 2 or scarce not in whole.speakers:
-        raise InputError(f"{whole.root}: needs two speakers, one of them {scarce}; it has {whole.speakers}")
-    check_apart(whole)
-    (other,) = set(whole.speakers) - {scarce}
+def fit(options: argparse.Namespace, name: str, corpus: Path, **overrides: object) -> Path:
+    """Train and test one run, unless that is done."""
+    epochs = {"trainer.max_epochs": options.epochs} if options.epochs else {}
+    run = options.out / "runs" / name
+    training.fit(options.config, corpus, run, overrides=epochs | overrides, resume=True)
+    if not (run / "metrics.json").is_file():
+        training.test(run)
+    return run
+
+
+def metrics(run: Path) -> dict:
+    return json.loads((run / "metrics.json").read_text(encoding="utf-8"))
+
+
+def compare_speakers(options: argparse.Namespace, whole: speech.Corpus, other: str) -> Table:
+    scarce, heard = options.scarce, {"audio": options.audio, "features": whole.root}
     train = {speaker: whole.for_speaker(speaker).splits["train"] for speaker in whole.speakers}
     minutes = np.cumsum([whole.num_frames(name) for name in train[scarce]]) / 200 / 60
     few = train[scarce][: 1 + np.searchsorted(minutes, options.minutes)]
-    heard = {"audio": options.audio, "features": whole.root}
 
-    def fit(name: str, corpus: Path, **overrides: object) -> Path:
-        epochs = {"trainer.max_epochs": options.epochs} if options.epochs else {}
-        run = out / "runs" / name
-        return training.fit(options.config, corpus, run, overrides=epochs | overrides, resume=True).root
+    def fit_part(name: str, names: list[str], **overrides: object) -> Path:
+        return fit(options, name, part(whole, names, options.out / "corpora" / name, **heard), **overrides)
 
-    def fit_part(name: str, names: list[str]) -> Path:
-        return fit(name, part(whole, names, out / "corpora" / name, **heard))
-
-    both = fit("both", whole.root)
+    both = fit(options, "both", whole.root)
     own = {speaker: fit_part(speaker, names) for speaker, names in train.items()}
-    own_few, both_few = fit_part(f"{scarce}_few", few), fit_part("both_few", [*train[other], *few])
-    (out / "mel").mkdir(exist_ok=True)
-    for name in whole.for_speaker(other):
-        np.save(out / "mel" / f"{name}.npy", log_mel(whole.audio(name), whole.settings))
-    mel = part(whole, train[other], out / "corpora" / "mel", streams={"mel": out / "mel"})
-    outputs = fit("mel_ldm", mel), fit("mel_plain", mel, **{"model.streams": {"mel": {"layer": PLAIN}}})
-
-    metrics = {run: training.test(run) for run in (both, *own.values(), own_few, both_few, *outputs)}
+    # Its epochs are short, so fewer of them would leave this baseline undertrained.
+    longer = {"trainer.max_epochs": 2 * options.epochs} if options.epochs else {}
+    own_few = fit_part(f"{scarce}_few", few, **longer)
+    both_few = fit_part("both_few", [*train[other], *few])
     heads = ["speaker", "trained on", "own MCD", "joint MCD", "joint - own", "own F0 RMSE", "joint F0 RMSE"]
-    speakers = Table(heads, title="One model for both speakers, and one for each")
+    table = Table(heads, title="One model for both speakers, and one for each")
     for speaker, setting, alone, joint in (
         (other, "all of both", own[other], both),
         (scarce, "all of both", own[scarce], both),
         (other, f"{options.minutes:g} minutes of {scarce}", own[other], both_few),
         (scarce, f"{options.minutes:g} minutes of {scarce}", own_few, both_few),
     ):
-        pair = metrics[alone], metrics[joint]["speakers"][speaker]
+        pair = metrics(alone), metrics(joint)["speakers"][speaker]
         mcds, pitches = (
-            [Cell(each[key], spec) for each in pair] for key, spec in (("mcd", ".3f"), ("f0_rmse", ".1f"))
+            [Cell(each["mcd"], ".3f") for each in pair],
+            [Cell(each["f0_rmse"], ".1f") for each in pair],
         )
-        speakers.rows.append([Code(speaker), setting, *mcds, mcd_difference(joint, alone), *pitches])
-    streams = Table(["output", "RMSE", "correlation", "log likelihood"], title=f"Log-mel channels of {other}")
-    for run in outputs:
-        found = metrics[run]["streams"]["mel"]
-        cells = (
-            Cell(found["rmse"], ".4f"),
-            Cell(found["correlation"], ".4f"),
-            Cell(found["log_likelihood"], ".1f"),
-        )
-        streams.rows.append([Code(run.name), *cells])
-    print(write_tables(out / "table", [speakers, streams]))
+        table.rows.append([Code(speaker), setting, *mcds, mcd_difference(joint, alone), *pitches])
+    return table
+
+
+def compare_outputs(options: argparse.Namespace, whole: speech.Corpus, speaker: str) -> Table:
+    folder, own = options.out / "mel", whole.for_speaker(speaker)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in own:
+        np.save(folder / f"{name}.npy", log_mel(whole.audio(name), whole.settings))
+    corpus = part(whole, own.splits["train"], options.out / "corpora" / "mel", streams={"mel": folder})
+    table = Table(["output", "RMSE", "correlation", "log likelihood"], title=f"Log-mel channels of {speaker}")
+    for name, overrides in (("mel_ldm", {}), ("mel_plain", {"model.streams.mel.layer": PLAIN})):
+        found = metrics(fit(options, name, corpus, **overrides))["streams"]["mel"]
+        specs = {"rmse": ".4f", "correlation": ".4f", "log_likelihood": ".1f"}
+        table.rows.append([Code(name), *(Cell(found[key], spec) for key, spec in specs.items())])
+    return table
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = parse(arguments)
+    whole, scarce = speech.Corpus(options.corpus), options.scarce
+    if len(whole.speakers) != 2 or scarce not in whole.speakers:
+        raise InputError(f"{whole.root}: needs two speakers, one of them {scarce}; it has {whole.speakers}")
+    check_apart(whole)
+    (other,) = set(whole.speakers) - {scarce}
+    for name, compare in (("speakers", compare_speakers), ("mel", compare_outputs)):
+        if options.only in (None, name):
+            print(write_tables(options.out / f"{name}_table", [compare(options, whole, other)]), flush=True)
 
 
 if __name__ == "__main__":
