@@ -114,7 +114,10 @@ def draw_modulation(systems: Sequence[System], folder: Path) -> dict[Path, str]:
 def draw_learning_curves(systems: Sequence[System], folder: Path) -> dict[Path, str]:
     """A picture for each logged quantity, with a line for each seed. Returns their descriptions."""
     drawn = {}
-    for key, label in _CURVES.items():
+    streams = dict.fromkeys(stream for system in systems for stream in system.first.parts("streams"))
+    for key, label in (
+        _CURVES | {f"validation_rmse_{s}": f"validation RMSE of {s}" for s in streams}
+    ).items():
         curves = [
             (index, np.array(points))
             for index, system in enumerate(systems)

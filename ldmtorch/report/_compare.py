@@ -147,7 +147,7 @@ def _bands(systems: Sequence[System], names: Sequence[str], folder: Path) -> dic
     cards: dict[str, list[Card]] = {}
     for index, system in enumerate(tqdm(systems, desc="Drawing", unit="system", delay=3)):
         entry = system.first
-        if entry.voice is None or entry.corpus is None or entry.scores is None:
+        if entry.voice is None or entry.corpus is None or entry.scores is None or not entry.has_audio:
             continue
         name = next(name for name in names if name in entry.scores.frames)
         path = folder / f"band-{index + 1}.png"

@@ -55,6 +55,11 @@ class Entry:
             self.missing.append(f"no {lost} ({reason or cause})")
             return None
 
+    @property
+    def has_audio(self) -> bool:
+        """False for a model of streams alone."""
+        return self.metrics.get("mcd") is not None or not self.metrics.get("streams")
+
     def parts(self, key: str) -> dict[str, Any]:
         """The scores of each speaker, stream or noise, by name."""
         found = self.metrics.get(key) or {}
@@ -91,14 +96,25 @@ class Entry:
         if ours is None or theirs is None:
             return None
         settings = theirs.settings.to_dict()
-        if changed := [
-            f"{k} {v} and {settings[k]}" for k, v in ours.settings.to_dict().items() if v != settings[k]
-        ]:
+        if (
+            self.has_audio
+            and first.has_audio
+            and (
+                changed := [
+                    f"{k} {v} and {settings[k]}"
+                    for k, v in ours.settings.to_dict().items()
+                    if v != settings[k]
+                ]
+            )
+        ):
             return ", ".join(changed)
         if self.corpus is None or first.corpus is None or self.corpus.fingerprint == first.corpus.fingerprint:
             return None
         # Other questions or sub-phones change the fingerprint too, and leave the scores comparable.
         for name in self.scores.frames if self.scores and self.pairs_with(first) else ():
-            if not np.allclose(self.corpus[name].features.mcep, first.corpus[name].features.mcep, atol=1e-3):
-                return f"the mel-cepstra of {name} differ"
+            own, other = self.corpus[name].streams, first.corpus[name].streams
+            for stream in sorted(own.keys() & other.keys() - {"log_f0", "bap"}):
+                same = own[stream].shape == other[stream].shape
+                if not (same and np.allclose(own[stream], other[stream], atol=1e-3, equal_nan=True)):
+                    return f"the {'mel-cepstra' if stream == 'mcep' else f'{stream} values'} of {name} differ"
         return None

@@ -38,6 +38,7 @@ class _Sound(NamedTuple):
 @torch.no_grad()
 def spoken(voice: Voice, utterance: Utterance, *, enhance: bool) -> np.ndarray:
     """The mean, with the recording's durations."""
+    voice = voice.for_speaker(utterance.speaker if voice.model.speakers else None)
     prediction = voice.model.predict(Script.of(utterance), voice.model.natural_durations(utterance))
     features = voice.mean_features(prediction)
     if enhance:
@@ -47,7 +48,8 @@ def spoken(voice: Voice, utterance: Utterance, *, enhance: bool) -> np.ndarray:
 
 def _sounds(systems: Sequence[System], name: str) -> Iterator[_Sound]:
     """Natural, vocoded and generated speech of one utterance."""
-    having = {i: s for i, s in enumerate(systems) if s.first.scores and name in s.first.scores.frames}
+    tested = {i: s for i, s in enumerate(systems) if s.first.scores and name in s.first.scores.frames}
+    having = {index: system for index, system in tested.items() if system.first.has_audio}
     if corpora := [s.first.corpus for s in having.values() if s.first.corpus is not None]:
         corpus, rate = corpora[0], corpora[0].settings.sample_rate
         yield _Sound(corpus.audio(name), rate, "Natural")

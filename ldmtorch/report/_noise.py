@@ -31,6 +31,7 @@ def compare_in_noise(
     recognizer: str | Callable[[np.ndarray], str] | None = None,
     pack: bool = False,
     utterances: int | None = None,
+    speaker: str | None = None,
 ) -> dict[str, Rows]:
     """Score the recordings, the vocoder, and each run plain and enhanced, in quiet and in one masker.
 
@@ -42,6 +43,7 @@ def compare_in_noise(
         out: the folder to write to.
         noise, snr, text, recognizer, pack: as in `speech.InNoise`.
         utterances: score only the first so many.
+        speaker: score only this speaker or style. Speech-shaped noise is still that of all of them.
 
     Returns:
         The rows of `speech.InNoise` by system. The first, at 100 dB, is the one in quiet.
@@ -49,7 +51,8 @@ def compare_in_noise(
     opened = open_runs(runs, "runs")
     labels, corpora = distinct_names(opened), [run.corpus() for run in opened]
     corpus, rate = corpora[0], corpora[0].settings.sample_rate
-    if not (names := corpus.splits["test"][:utterances]):
+    part = corpus if speaker is None else corpus.for_speaker(speaker)
+    if not (names := part.splits["test"][:utterances]):
         raise InputError(f"{corpus.root}: has no test utterances; prepare it with --test N")
     InputError.raise_any(
         f"{run.root}: was not tested on the same utterances, at the same rate, as {opened[0].root}"
@@ -62,7 +65,14 @@ def compare_in_noise(
     )
     if text is not None and corpus.language is not None:
         listener["language"] = corpus.language.code
-    in_noise = InNoise(recorded, rate, noise, [_QUIET, *sorted(snr, reverse=True)], **listener)
+    others = {name: corpus.audio(name) for name in corpus.splits["test"] if name not in part}
+    in_noise = InNoise(
+        dict(sorted((recorded | others).items())) if others else recorded,
+        rate,
+        noise,
+        [_QUIET, *sorted(snr, reverse=True)],
+        **listener,
+    )
     styles: dict[str, dict[str, Any]] = {
         "recording": {"color": "black"},
         "vocoder": {"color": "#888888"},

@@ -38,7 +38,9 @@ class Scores:
         rows = dict(sorted(read_json(path).items()))
         try:
             self.frames = {name: int(row["frames"]) for name, row in rows.items()}
-            self.draws = _resample(list(rows.values()))
+            # A model of streams alone has none of the scores that are resampled.
+            mute = all("streams" in row and "scores" not in row for row in rows.values())
+            self.draws = {} if rows and mute else _resample(list(rows.values()))
             spectra = [spectrum for row in rows.values() if (spectrum := row.get("modulation_by_frequency"))]
             self.modulation = np.mean(spectra, axis=0) if spectra else None
         except (AttributeError, KeyError, TypeError, ValueError) as error:

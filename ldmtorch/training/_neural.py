@@ -121,9 +121,10 @@ class NeuralSystem(System):
     def __init__(
         self,
         *,
-        layer: dict[str, Any],
-        source_layer: dict[str, Any] | None = None,
-        streams: dict | None = None,  # With `Any` for its values, the parser would build their classes.
+        # The parser builds any class that is named under `Any`, and leaves a plain `dict` as it is.
+        layer: dict[str, dict | Any],
+        source_layer: dict[str, dict | Any] | None = None,
+        streams: dict | None = None,
         phone_network: dict[str, Any] | None = None,
         segment_network: dict[str, Any] | None = None,
         frame_network: dict[str, Any] | None = None,

@@ -121,6 +121,8 @@ def test(
     if not voice.model.has_audio and (natural_source or noise or np.size(snr) or text is not None):
         raise InputError(f"{run}: was trained on streams alone, so there is no speech to listen to")
     listener: dict[str, Any] = {"text": text} | ({"recognizer": recognizer} if recognizer else {})
+    if text is not None and data.language is not None:
+        listener["language"] = data.language.code
     in_noise = None
     if noise or np.size(snr):
         in_noise = InNoise(
@@ -148,7 +150,8 @@ def test(
         "train_seconds": history[-1]["seconds"] if history else None,
     }
     if text is not None:
-        metrics["wer"] = evaluate(None, folder, **listener)["wer"]
+        heard = evaluate(None, folder, **listener)
+        metrics |= {key: heard[key] for key in ("wer", "cer") if key in heard}
     if len(data.speakers) > 1:
         own = {who: [name for name in names if scored[name].speaker == who] for who in data.speakers}
         metrics["speakers"] = {who: pooled(chosen) for who, chosen in own.items() if chosen}

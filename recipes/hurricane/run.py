@@ -32,21 +32,27 @@ def setting(text: str) -> tuple[str, str]:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--audio", type=Path, required=True, help="the recordings of plain speech")
+    add("--audio", type=Path, required=True, help="the recordings")
+    add("--styles", action="store_true", help="--audio and --labels have a subfolder for each style")
     add("--labels", type=Path, required=True, help="their unilex full-context labels")
     add("--questions", type=Path, help="a .hed file; by default they are derived from the labels")
     add("--out", type=Path, default=Path("hurricane"))
     add("--sets", nargs="+", default=["herald", "hvd"], help="how the names of the utterances begin")
     add("--validation", type=count_or_list, default=70, help="how many, or a file of names")
     add("--test", type=count_or_list, default=100, help="how many, or a file of names")
-    add("--systems", nargs="+", default=[*THESIS, "hybrid_ldm"], help="names of configs, or YAML files")
+    add("--systems", nargs="+", help="names of configs, or YAML files")
     add("--text", type=Path, help="transcripts, to count word errors in noise too")
     add("--set", type=setting, action="append", default=[], metavar="KEY=VALUE", help="for every fit")
-    return parser.parse_args(arguments)
+    options = parser.parse_args(arguments)
+    # Decision trees model one style.
+    neural = [name for name in THESIS if name.startswith("merlin")]
+    options.systems = options.systems or [*(neural if options.styles else THESIS), "hybrid_ldm"]
+    return options
 
 
 def prepare(options: argparse.Namespace) -> speech.Corpus:
-    names = [name for name in speech.find_audio(options.audio) if name.startswith(tuple(options.sets))]
+    found = speech.find_audio(options.audio)
+    names = [name for name, path in found.items() if path.stem.startswith(tuple(options.sets))]
     if not names:
         raise InputError(f"{options.audio}: no recording's name begins with {' or '.join(options.sets)}")
     options.out.mkdir(parents=True, exist_ok=True)
@@ -62,6 +68,7 @@ def prepare(options: argparse.Namespace) -> speech.Corpus:
         validation=options.validation,
         test=options.test,
         skip_invalid=True,
+        speakers=options.styles,
     )
 
 
@@ -73,13 +80,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for system, run in zip(options.systems, runs, strict=True):
         training.fit(system, corpus.root, run, overrides=dict(options.set), resume=True)
     report.compare(runs, options.out)
-    report.compare_in_noise(runs, options.out, text=options.text)
-    print((options.out / "noise.md").read_text(encoding="utf-8"))
+    for style in corpus.speakers or [None]:
+        folder = options.out / "styles" / style if style else options.out
+        report.compare_in_noise(runs, folder, text=options.text, speaker=style)
+        print(f"{style}\n\n" * bool(style) + (folder / "noise.md").read_text(encoding="utf-8"))
     table = Table(["system", "Singh's MCD (dB)", "thesis's MCD", "raw PESQ", "thesis's PESQ"])
     for run in runs:
         metrics = training.test(run, natural_source=True)  # as in Table 4.1
-        mcd, pesq = THESIS.get(run.name, (None, None))
-        table.rows.append([Code(run.name), metrics["mcd_singh"], mcd, metrics["pesq_raw"], pesq])
+        for style, own in metrics.get("speakers", {"": metrics}).items():
+            mcd, pesq = (THESIS if style.lower() in ("", "plain") else {}).get(run.name, (None, None))
+            name = Code(f"{run.name}, {style}" if style else run.name)
+            table.rows.append([name, own["mcd_singh"], mcd, own["pesq_raw"], pesq])
     print(write_tables(options.out / "table", [table]))
     print(f"Open {options.out / 'index.html'}")
 

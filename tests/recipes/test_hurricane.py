@@ -63,3 +63,32 @@ def test_unilex_labels_and_48_khz_audio_become_a_comparison(corpora, tmp_path, c
 def test_the_default_systems_are_shipped():
     options = runpy.run_path(str(RECIPE))["parse"](["--audio=wav", "--labels=labels"])
     assert options.test == 100 and all("model" in read_config(name) for name in options.systems)
+
+
+@pytest.mark.slow
+def test_each_style_is_scored(tmp_path, capsys):
+    for style, start in (("plain", 0), ("lombard", 3)):
+        for number in range(3):
+            for kind, suffix in (("wav", "flac"), ("labels", "lab")):
+                (tmp_path / kind / style).mkdir(parents=True, exist_ok=True)
+                source = tiny.DEMO / kind / f"demo_{start + number + 1:04}.{suffix}"
+                shutil.copy(source, tmp_path / kind / style / f"hvd_{number}.{suffix}")
+    (tmp_path / "merlin_ff.yaml").write_text(json.dumps(tiny.config("Regression", epochs=1)))
+    out = tmp_path / "out"
+    options = {
+        "audio": tmp_path / "wav",
+        "labels": tmp_path / "labels",
+        "out": out,
+        "validation": 1,
+        "test": 1,
+    }
+    options["systems"] = tmp_path / "merlin_ff.yaml"
+    runpy.run_path(str(RECIPE))["main"](["--styles", *(f"--{key}={value}" for key, value in options.items())])
+    assert Corpus(out / "corpus").splits["test"] == ["lombard_hvd_2", "plain_hvd_2"]
+    ours, printed = (
+        json.loads((out / "runs/merlin_ff/test_natural_source/metrics.json").read_text()),
+        capsys.readouterr().out,
+    )
+    assert f"`merlin_ff, plain` | {ours['speakers']['plain']['mcd_singh']:.2f} | 3.71 |" in printed
+    assert f"`merlin_ff, lombard` | {ours['speakers']['lombard']['mcd_singh']:.2f} |" in printed
+    assert (out / "styles/plain/noise.md").read_text() != (out / "styles/lombard/noise.md").read_text()

@@ -188,6 +188,11 @@ def duet_run(duet_corpus, tmp_path_factory):
     return training.fit(folder / "c.yaml", duet_corpus, folder / "run")
 
 
+@pytest.fixture(scope="module")
+def mute_run(mute_corpus, duet_run):
+    return training.fit(duet_run.root.parent / "c.yaml", mute_corpus, duet_run.root.parent / "mute")
+
+
 def test_each_speaker_and_stream_is_scored(duet_run, corpus, capsys):
     assert main(["test", str(duet_run.root)]) == 0
     printed = capsys.readouterr().out
@@ -222,9 +227,21 @@ def test_each_speaker_and_stream_is_scored(duet_run, corpus, capsys):
         assert best[f"validation_{key}"] == pytest.approx(validated[key], rel=1e-3)
 
 
-def test_streams_alone_train_score_and_plot(mute_corpus, tmp_path):
-    (tmp_path / "c.yaml").write_text(json.dumps(tiny.config(epochs=8)))
-    run = training.fit(tmp_path / "c.yaml", mute_corpus, tmp_path / "run")
+@pytest.mark.slow
+def test_a_comparison_shows_each_speaker_and_stream(duet_run, mute_run, tmp_path):
+    results = report.compare([duet_run.root, mute_run.root], tmp_path)
+    table = (tmp_path / "assets/speakers.md").read_text()
+    assert all(f"| {who} | {own['mcd']:.3f} |" in table for who, own in results["run"]["speakers"].items())
+    assert (
+        f"`mute` | ema | {results['mute']['streams']['ema']['rmse']:#.4g}"
+        in (tmp_path / "assets/streams.md").read_text()
+    )
+    assert report.compare([mute_run.root], tmp_path) == {"mute": results["mute"]}
+    assert len(report.plot(duet_run.root, tmp_path, utterance="low_u3")) == 4
+
+
+def test_streams_alone_train_score_and_plot(mute_run, tmp_path):
+    run = mute_run
     errors = [row["validation_rmse_ema"] for row in run.history()]
     metrics = training.test(run.root, split="validation")
     assert metrics["mcd"] is None and metrics["streams"]["ema"]["rmse"] == pytest.approx(
