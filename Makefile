@@ -29,7 +29,7 @@ docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.installed-benchmarks
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --write
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -9,10 +10,27 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
+import ldmtorch
 from ldmtorch import ops
 from ldmtorch._backend import torch_private
 from ldmtorch._backend.numba import jit, private, simd
 from tests.ops.test_torch_features import Program, Recorder
+
+ROOT = Path(ldmtorch.__file__).parent
+PRIVATE_NAMES = {
+    "_backend/torch_private.py": r"\b(torch|forward_ad)(\.\w+)*(\.| import )_[a-zA-Z]|\._(schema|opname)\b",
+    "_backend/numba/private.py": r"(?<!\.)numba\.(core|np|cpython)\b|\b(_nrt|_getvalue|get_call_template)\b",
+}
+
+
+@pytest.mark.parametrize("home", PRIVATE_NAMES)
+def test_private_names_stay_in_one_file(home):
+    users = {
+        path.relative_to(ROOT).as_posix()
+        for path in ROOT.rglob("*.py")
+        if re.search(PRIVATE_NAMES[home], path.read_text(encoding="utf-8"))
+    }
+    assert users == {home}
 
 
 def seen_inside(run, question):

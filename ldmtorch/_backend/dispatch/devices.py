@@ -84,7 +84,7 @@ def takes_scans(operator: Operator, arguments: Sequence[Any]) -> bool:
     first = next(tensors_in(arguments))
     if is_host(first) or operator.plain is None or type(first) not in (Tensor, torch.nn.Parameter):
         return False
-    if operator.plain_waits or twins.covers(operator, arguments) or widest_dtype(first) == torch.float32:
+    if twins.covers(operator, arguments) or widest_dtype(first) == torch.float32:
         return False
     return sum(_distinct(tensor).nbytes for tensor in tensors_in(arguments)) >= operator.scans_from
 

@@ -89,7 +89,6 @@ def set_gradient(
     *,
     keeps: bool = False,
     kept_gradient: Callable[..., list[Tensor]] | None = None,
-    plain_waits: bool = False,
     is_selective: bool = False,
     scans_from: float = LARGE,
 ) -> None:
@@ -104,17 +103,16 @@ def set_gradient(
             `plain` may return the value alone, unless callers read the others.
         kept_gradient: makes those further tensors differentiable. `kept_gradient(*their_grads, *inputs)`
             is added to what `gradient` gives.
-        plain_waits: `plain` reads a value on the host. It then saves a GPU no wait, and is not chosen there.
         is_selective: the op returns several results and then one tensor that it keeps, and does only the work
             that is asked for. `gradient(*grads, *inputs, kept, needed)` gets None for each unused result,
             and a flag for each input that wants a gradient. What it returns for the others is ignored.
         scans_from: the bytes of arguments from which a GPU with no twin runs `plain`, and makes no round
-            trip. It is 0 if `plain` is a few launches, and infinite if it dwarfs its arguments.
+            trip. It is 0 if `plain` is a few launches, and infinite if it dwarfs its arguments or waits for
+            the device as the trip would.
     """
     operator = OPERATORS[op.name().removeprefix("ldmtorch::")]
     operator.plain, operator.gradient = plain, gradient
     operator.keeps, operator.kept_gradient = keeps, kept_gradient
-    operator.plain_waits, operator.is_selective = plain_waits, is_selective
-    operator.scans_from = scans_from
+    operator.is_selective, operator.scans_from = is_selective, scans_from
     _library.impl(operator.name, derivatives.autograd_kernel(op, operator), "Autograd", with_keyset=True)
     _library.impl(operator.name, operator.decompose, "FuncTorchDynamicLayerFrontMode")  # all of torch.func

@@ -20,7 +20,6 @@ class Operator:
     gradient: Any = None
     keeps: bool = False
     kept_gradient: Any = None
-    plain_waits: bool = False
     is_selective: bool = False
     scans_from: float = LARGE
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldmtorch._backend import checks
 from ldmtorch._backend.options import check_range, describe, is_integer
+from ldmtorch._backend.torch_private import assume
 
 
 class Timing(NamedTuple):
@@ -88,7 +89,7 @@ def segment_of_frame(durations: Tensor, num_frames: int | None = None) -> Tensor
     else:
         num_frames = cast(int, ends[:, -1].max().item())
         if torch.compiler.is_exporting():
-            torch._check(num_frames > 0)
+            assume(num_frames > 0)
     # Counting the segments that have ended exports to ONNX, which `searchsorted` does not.
     inner = ends[:, :-1]
     ending = ends.new_zeros(ends.shape[0], num_frames + 1).scatter_add(1, inner, torch.ones_like(inner))

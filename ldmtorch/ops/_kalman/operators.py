@@ -4,6 +4,7 @@
 independent channels is also an operator of its own, since it alone has a Triton twin.
 """
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -98,8 +99,8 @@ def _plain_log_likelihood(*arguments: Any) -> Tensor:
 
 
 set_gradient(
-    kalman_inference, _kalman_inference_gradient, plain_inference, plain_waits=True, is_selective=True
+    kalman_inference, _kalman_inference_gradient, plain_inference, scans_from=math.inf, is_selective=True
 )
 set_gradient(
-    channel_log_likelihood, _channel_log_likelihood_gradient, _plain_log_likelihood, plain_waits=True
+    channel_log_likelihood, _channel_log_likelihood_gradient, _plain_log_likelihood, scans_from=math.inf
 )
