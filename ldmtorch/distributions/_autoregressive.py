@@ -17,8 +17,9 @@ from ldmtorch._backend.checks import (
     working_dtype,
 )
 from ldmtorch.distributions._arguments import is_complete
-from ldmtorch.distributions._base import SequenceDistribution
+from ldmtorch.distributions._base import SequenceDistribution, for_any_batch
 from ldmtorch.distributions._chain import Chain
+from ldmtorch.distributions._latent.one_step import Companion, OneStep
 from ldmtorch.distributions._one_frame import OneFrame
 from ldmtorch.distributions._state import SequenceState, last_frames, repeat_batch
 
@@ -111,12 +112,34 @@ class Autoregressive(SequenceDistribution):
             return (self._one_frame() or self._chain()).variance.to(self._dtype)
         return self._variance().to(self._dtype)
 
-    def frame_log_prob(self, y: Tensor) -> Tensor:
-        """The log density `[..., B, T]` of each frame of `y` `[..., B, T, D]` given those before it."""
-        y = self._checked(y, None, samples=True)[0]
-        if y.ndim == 3:
+    @for_any_batch
+    def one_step(self, y: Tensor, mask: Tensor | None = None) -> OneStep:
+        """The `mean` and `variance` `[B, T, D]` of each frame, given the frames of `y` before it."""
+        y, mask = self._checked(y, mask)
+        dtype = torch.promote_types(self._dtype, y.dtype)
+        if self._is_uncertain or not is_complete(mask):
+            return OneStep._make(part.to(dtype) for part in self._companion().one_step(y, mask))
+        (batch, frames, features), order = y.shape, self.coefficients.shape[-1]
+        history = y.new_zeros(batch, order, features) if self.state is None else self.state.mean.flip(1)
+        joined, mean = torch.cat([history, fill_padding(y, self.lengths)], 1).to(dtype), self.bias
+        for lag, taps in enumerate(fill_padding(self.coefficients, self.lengths).unbind(-1), start=1):
+            past = joined.narrow(1, order - lag, frames)
+            mean = mean + ((taps * past[:, :, None]).sum(3) if self._coupled else taps * past)
+        return OneStep._make(
+            fill_padding(x, self.lengths).to(dtype) for x in (mean, self.conditional_variance)
+        )
+
+    @for_any_batch
+    def frame_log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The log density `[..., B, T]` of each frame given those before it. They add up to `log_prob`."""
+        y, mask = self._checked(y, mask, samples=True)
+        if y.ndim > 3:
+            count = math.prod(y.shape[:-3])
+            frames = self._repeat(count).frame_log_prob(y.flatten(0, -3), repeat_batch(mask, count))
+            return frames.reshape(y.shape[:-1])
+        if is_complete(mask):
             return self._frames(y)
-        return self._repeat(math.prod(y.shape[:-3]))._frames(y.flatten(0, -3)).reshape(y.shape[:-1])
+        return self._companion().frame_log_prob(y, mask).to(torch.promote_types(self._dtype, y.dtype))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable samples `[*sample_shape, B, T, D]`."""
@@ -193,6 +216,10 @@ class Autoregressive(SequenceDistribution):
     def _chain(self) -> Chain:
         chain = self._fresh_chain()
         return chain if self.state is None else chain.after(self.state.mean, self.state.covariance)
+
+    def _companion(self) -> Companion:
+        noise = getattr(self, "covariance", self.conditional_variance)
+        return Companion.of(self.coefficients, self.bias, noise, self.lengths, self.state)
 
     def _one_frame(self) -> OneFrame | None:
         """The quick way through a single frame that follows a state, if this is one."""

@@ -16,7 +16,8 @@ from ldmtorch.distributions import _observations as observations
 from ldmtorch.distributions._base import SequenceDistribution, for_any_batch
 from ldmtorch.distributions._latent import matrices
 from ldmtorch.distributions._latent.hidden import HiddenState
-from ldmtorch.distributions._latent.side_by_side import SideBySide, as_one_model
+from ldmtorch.distributions._latent.one_step import OneStep, predict
+from ldmtorch.distributions._latent.side_by_side import SideBySide, apart, as_one_model, total, unfold
 from ldmtorch.distributions._observations import Unobserved, has_batch
 from ldmtorch.distributions._state import SequenceState, repeat_batch
 
@@ -293,6 +294,22 @@ class LinearDynamical(SequenceDistribution):
         return HiddenState(self, self._model, self._origin or self._model, y, mask)
 
     @for_any_batch
+    def one_step(self, y: Tensor, mask: Tensor | None = None) -> OneStep:
+        """The `mean` and `variance` `[B, T, D]` of each frame, given the frames of `y` before it."""
+        found = self._one_step(*self._checked(y, mask))
+        self._check_density(found.mean)
+        return OneStep(self._cast(found.mean, y), self._cast(found.variance, y))
+
+    @for_any_batch
+    def frame_log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The log density `[..., B, T]` of each frame given those before it. They add up to `log_prob`."""
+        y, mask = self._checked(y, mask, samples=True)
+        count = math.prod(y.shape[:-3])
+        frames = self._repeat(count)._frames(y.flatten(0, -3), repeat_batch(mask, count))
+        self._check_density(frames)
+        return self._cast(frames, y).reshape(y.shape[:-1])
+
+    @for_any_batch
     def filter(self, y: Tensor, mask: Tensor | None = None) -> ops.Filtered:
         """The state at each frame, given `y` `[B, T, D]` up to that frame. `mask` is as in `log_prob`."""
         found = ops.kalman_filter(self._model, *self._checked(y, mask))
@@ -328,6 +345,12 @@ class LinearDynamical(SequenceDistribution):
         value = ops.kalman_log_likelihood(self._model, y, mask)
         self._check_density(value)
         return self._cast(value, y)
+
+    def _one_step(self, y: Tensor, mask: Tensor | None) -> OneStep:
+        return predict(self._model, y, mask)
+
+    def _frames(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        return ops.kalman_log_likelihood(self._model, y, mask, per_frame=True)
 
     def _posterior(self, y: Tensor, mask: Tensor) -> Unobserved:
         if self._validate_args and self._has_exact_feature():
@@ -415,13 +438,21 @@ class _Grouped(SideBySide, LinearDynamical):
 
     @for_any_batch
     def posterior(self, y: Tensor, mask: Tensor | None = None) -> SequenceDistribution:
-        given = self.inner.posterior(*self._apart(*self._checked(y, mask)))
+        given = self.inner.posterior(*apart(*self._checked(y, mask), self.groups))
         return SideBySide(given, self.groups, torch.promote_types(self._dtype, y.dtype))
 
     def _repeat(self, count: int) -> Self:
         other = super()._repeat(count)
         vars(other).pop("_model", None)
         return other
+
+    def _one_step(self, y: Tensor, mask: Tensor | None) -> OneStep:
+        return OneStep._make(
+            unfold(part, self.groups) for part in self.inner._one_step(*apart(y, mask, self.groups))
+        )
+
+    def _frames(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        return total(self.inner._frames(*apart(y, mask, self.groups)), self.groups)
 
 
 def _structure(model: ops.StateSpace) -> str:

@@ -52,6 +52,13 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ matrix.mT if matrix.ndim == 2 else (matrix @ vectors[..., None])[..., 0]
 
 
+def projected(loading: Tensor, covariance: Tensor) -> Tensor:
+    """The variance `[B, T, D]` of `loading @ x`, from the covariance of `x`."""
+    if loading.ndim == 2:  # one product for all frames, with no [B, T, D, n] between
+        return covariance.flatten(2) @ (loading[:, :, None] * loading[:, None]).flatten(1).T
+    return ((loading @ covariance) * loading).sum(-1)
+
+
 def observe(model: ops.StateSpace, state: Tensor) -> Tensor:
     """`y` without its noise, from `x` `[..., B, T, n]`."""
     y = state if model.loading is None else apply(clean(model, model.loading), state).to(state.dtype)
@@ -190,12 +197,7 @@ class Unobserved:
         if loading is None:
             return smoothed.variance + noise
         assert smoothed.covariance is not None
-        if loading.ndim == 2:  # one product for all frames, with no [B, T, D, n] between
-            variance = (
-                smoothed.covariance.flatten(2) @ (loading[:, :, None] * loading[:, None]).flatten(1).T + noise
-            )
-        else:
-            variance = ((loading @ smoothed.covariance) * loading).sum(-1) + noise
+        variance = projected(loading, smoothed.covariance) + noise
         return variance - variance.detach().clamp(max=0)  # Rounding, where an exact feature fixes another.
 
     def frame_covariance(self) -> Tensor:
@@ -260,5 +262,5 @@ def prior_variance(model: ops.StateSpace) -> Tensor:
         return (spread.diagonal(0, 2, 3) if is_full else spread) + model.noise_variance
     loading = clean(model, model.loading)
     if is_full:
-        return ((loading @ spread.to(loading.dtype)) * loading).sum(-1) + model.noise_variance
+        return projected(loading, spread.to(loading.dtype)) + model.noise_variance
     return apply(loading.square(), spread) + model.noise_variance

@@ -64,7 +64,7 @@ class HiddenState(SequenceDistribution):
     @property
     def mean(self) -> Tensor:
         """`[B, T, n]`."""
-        return self._given.smoothed.mean.to(self._dtype)
+        return self._given.state_mean.to(self._dtype)
 
     @property
     def variance(self) -> Tensor:

@@ -23,6 +23,10 @@ def unfold(frames: Tensor, groups: int) -> Tensor:
     return frames.unflatten(-3, (frames.shape[-3] // groups, groups)).transpose(-3, -2).flatten(-2)
 
 
+def apart(y: Tensor, mask: Tensor | None, groups: int) -> tuple[Tensor, Tensor | None]:
+    return fold(y, groups), None if mask is None else fold(mask, groups)
+
+
 def total(values: Tensor, groups: int) -> Tensor:
     """From `[B G, ...]` to `[B, ...]`."""
     return values.unflatten(0, (len(values) // groups, groups)).sum(1)
@@ -56,7 +60,7 @@ class SideBySide(SequenceDistribution):
         return total(self.inner.entropy(), self.groups).to(self._dtype)
 
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
-        value = total(self.inner._log_prob(*self._apart(y, mask)), self.groups)
+        value = total(self.inner._log_prob(*apart(y, mask, self.groups)), self.groups)
         return value.to(torch.promote_types(self._dtype, y.dtype))
 
     def _posterior(self, y: Tensor, mask: Tensor) -> Posterior:
@@ -65,7 +69,7 @@ class SideBySide(SequenceDistribution):
 
     def _final_state(self, y: Tensor, mask: Tensor | None) -> SequenceState:
         """The inner state, whose batch is `[B, G]`."""
-        state = self.inner._final_state(*self._apart(y, mask))
+        state = self.inner._final_state(*apart(y, mask, self.groups))
         return state._map(lambda tensor: tensor.unflatten(0, (len(y), self.groups)))
 
     def _repeat(self, count: int) -> Self:
@@ -86,9 +90,6 @@ class SideBySide(SequenceDistribution):
 
     def _joined(self, frames: Tensor) -> Tensor:
         return unfold(frames, self.groups).to(self._dtype)
-
-    def _apart(self, y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        return fold(y, self.groups), None if mask is None else fold(mask, self.groups)
 
 
 def _blocks(matrices: Tensor, groups: int) -> Tensor:

@@ -276,5 +276,4 @@ class Switching(SequenceDistribution):
             build = partial(Autoregressive.full if self._is_full else Autoregressive, validate_args=False)
         else:
             build = partial(Summarized, self.summaries, order=self.order)
-        state = SequenceState(build(*parts, self.lengths)._model, self._history)
-        return build(*parts, self.lengths, state=state)
+        return build(*parts, self.lengths, state=SequenceState("", self._history))

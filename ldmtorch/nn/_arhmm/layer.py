@@ -286,13 +286,11 @@ class ARHMM(ObservedLayer):
             part.expand(batch, *part.shape[1:]).unflatten(1, rows.shape[1:3]) for part in parts
         )
         state = self._recurrence.start(state, batch)
-        dist = Switching(
+        return Switching(
             coefficients, bias, variance, transitions, lengths, num_frames=num_frames, initial=initial,
-            summaries=self._summaries if self.summarizers else None, order=self.order, state=state,
+            summaries=self._summaries if self.summarizers else None, order=self.order,
+            state=self._recurrence.start(state, batch),
         )  # fmt: skip
-        if (start := self._recurrence.start(state, batch)) is not None:
-            dist._history = start.mean
-        return dist
 
     def marginal_log_prob(
         self,
