@@ -405,9 +405,14 @@ class NeuralSystem(System):
 
     def configure_optimizers(self) -> Any:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        # Decay would change the code of a speaker who is in no batch.
+        codes = self.model.speaker_table.codes if self.model.speakers else None
         groups = [
-            {"params": [p for p in parameters if p.ndim > 1], "weight_decay": self.weight_decay},
-            {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
+            {
+                "params": [p for p in parameters if p.ndim > 1 and p is not codes],
+                "weight_decay": self.weight_decay,
+            },
+            {"params": [p for p in parameters if p.ndim <= 1 or p is codes], "weight_decay": 0.0},
         ]
         # Lightning cannot clip gradients for a fused optimiser under mixed precision.
         fused = self.trainer.precision == "32-true"

@@ -1,6 +1,7 @@
 """One model for several speakers, and for the user's own streams."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -252,3 +253,22 @@ def test_streams_alone_train_score_and_plot(mute_run, tmp_path):
     assert path.name == "high_u0-stream-ema.png" and path.stat().st_size
     with pytest.raises(InputError, match="streams alone"):
         training.test(run.root, natural_source=True)
+
+
+def test_a_speaker_is_added_beside_those_who_stay_as_they_were(duet_run, duet, corpus, tmp_path):
+    for kind in ("wav", "labels", "ema"):
+        shutil.copytree(duet / kind / "low", tmp_path / kind / "middle")
+    new = tiny.prepare_duet(tmp_path, tmp_path / "corpus", f0_range=(70, 200))
+    freeze = ["segment_network", "layer", "source_layer", "voicing", "durations"]
+    options = {"init_from": duet_run.root, "freeze": freeze, "overrides": {"trainer.max_epochs": 2}}
+    with pytest.warns(InputWarning, match="has nothing of high, low"):
+        run = training.fit(None, new.root, tmp_path / "run", **options)
+    before, after, labels = duet_run.voice(), run.voice(), corpus["low_u3"].labels
+    assert after.speakers == ("high", "low", "middle")
+    for speaker in before.speakers:
+        assert after.for_speaker(speaker).settings == before.for_speaker(speaker).settings
+        said_by = [voice.generate(labels, speaker=speaker).to_matrix() for voice in (before, after)]
+        np.testing.assert_array_equal(*said_by)
+    assert np.median(np.exp(after.generate(labels, speaker="middle").log_f0)) == pytest.approx(103, rel=0.06)
+    assert not after.model.speaker_table.codes[2].equal(before.model.speaker_table.codes.mean(0))
+    assert training.test(run.root)["streams"]["ema"]["rmse"] < 1

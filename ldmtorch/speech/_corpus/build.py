@@ -104,6 +104,10 @@ def build_corpus(
     _check_options(preset, sample_rate, f0_range)
     _check_folders(root, audio, features)
     donor = Corpus(features) if features and Path(features, CORPUS_HEADER).exists() else None
+    if donor and "mcep" not in donor.streams:
+        raise InputError(
+            f"{features}: was prepared without audio, so it has none of WORLD's features to give"
+        )
     heard = audio is not None or features is not None
     if audio is None and (donor or not (features or streams)):
         raise InputError(
