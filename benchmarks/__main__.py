@@ -1,10 +1,12 @@
-"""Measure speed and memory, and rewrite the tables and the plot of docs/performance.md."""
+"""Measure speed and memory, and with --write put the figures into docs/performance.md."""
 
 import argparse
 import os
 import platform
 import re
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -12,11 +14,11 @@ import torch
 
 from benchmarks import comparisons, gpu, roads, scaling, startup, training_step
 from benchmarks.measure import Selection
-from ldmtorch._files import atomic
+from ldmtorch._files import write_text
+from ldmtorch._tables import Table
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 PARTS = {
-    "peers": comparisons.against_peers,
     "roads": roads.over_log_prob,
     "hard": roads.hard_over_easy,
     "layer": training_step.over_linear_map,
@@ -24,10 +26,12 @@ PARTS = {
     "online": training_step.one_frame,
     "sizes": scaling.sizes,
     "scaling": scaling.frames,
-    "plain": comparisons.plain_torch_against_peers,
     "calls": gpu.operator_calls,
     "gpu": gpu.layer_times,
     "startup": startup.first_use,
+    # These come last, because they change the allocator's settings.
+    "peers": comparisons.against_peers,
+    "plain": comparisons.plain_torch_against_peers,
 }
 
 
@@ -45,44 +49,50 @@ def describe_machine() -> str:
     return f"*{', '.join(facts)}.*"
 
 
-def replace_section(name: str, text: str) -> None:
-    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition(opening)
-    _, found, after = rest.partition(closing)
-    if not found:
-        raise SystemExit(f"{PAGE}: the markers {opening} and {closing} are missing")
-    with atomic(PAGE) as temporary:
-        temporary.write_text(f"{before}{opening}\n{text}\n{closing}{after}", encoding="utf-8")
+def _cells(markdown: str) -> list[list[str]]:
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in markdown.strip().splitlines()]
+
+
+def updated(shown: str, table: Table) -> str:
+    """The page's table with the cells that were measured. The page chooses its own rows and columns."""
+    (header, rule, *rows), (names, _, *found) = _cells(shown), _cells(table.markdown())
+    measured = {(row[0], name): cell for row in found for name, cell in zip(names, row, strict=True) if cell}
+    rows = [
+        [measured.get((row[0], name), old) for name, old in zip(header, row, strict=True)] for row in rows
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *rows))
+
+
+def rewrite_section(name: str, change: Callable[[str], str]) -> None:
+    """Change what lies between the markers of that name, if the page has them."""
+    section = re.compile(f"(?<=<!-- {name} -->\n).*(?=\n<!-- /{name} -->)", re.DOTALL)
+    write_text(PAGE, section.sub(lambda found: change(found[0]), PAGE.read_text(encoding="utf-8")))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--rows", default="", metavar="REGEX", help="only these rows; implies --no-write")
-    parser.add_argument("--peers", default="", metavar="REGEX", help="only these peers; implies --no-write")
-    parser.add_argument("--one-thread", action="store_true", help="for a busy machine; implies --no-write")
-    parser.add_argument("--no-write", action="store_true", help="only print")
+    parser.add_argument("--rows", default="", metavar="REGEX", help="only these rows")
+    parser.add_argument("--peers", default="", metavar="REGEX", help="only these peers")
+    parser.add_argument("--one-thread", action="store_true", help="for a busy machine")
+    parser.add_argument("--write", action="store_true", help="update the page with what is measured")
     options = parser.parse_args()
     if unknown := sorted(set(options.parts) - set(PARTS)):
         parser.error(f"unknown parts {unknown}; choose from {list(PARTS)}")
 
     selection = Selection(options.rows, options.peers, not options.one_thread)
-    writes = selection == Selection() and not options.no_write
     machine, started = describe_machine(), time.perf_counter()
     print(machine)
-    if writes:
-        replace_section("machine", machine)
-    for name in options.parts or PARTS:
+    if options.write:
+        rewrite_section("machine", lambda _: machine)
+    for name in (name for name in PARTS if name in (options.parts or PARTS)):
         torch.manual_seed(0)
         table = PARTS[name](selection)
         print(
             f"\n## {name} (done at {time.perf_counter() - started:.0f} s)\n\n{table.markdown()}", flush=True
         )
-        if writes:
-            replace_section(name, table.markdown())
-            if table.figure is not None:
-                with atomic(PAGE.parent / "pictures" / f"performance_{name}.svg") as temporary:
-                    table.figure.savefig(temporary, format="svg", metadata={"Date": None})
+        if options.write:
+            rewrite_section(name, partial(updated, table=table))
 
 
 if __name__ == "__main__":

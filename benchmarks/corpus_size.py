@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from ldmtorch._tables import Table
 from ldmtorch.speech import Corpus, write_merlin_features
 
 HELD_OUT = 10  # for each copy, so that every split grows alike
@@ -71,10 +72,12 @@ def main() -> None:
             for name in corpus:
                 write_merlin_features(Path(features, name), corpus[name].features)
         one, many = (stages(sources, options.questions, copies) for copies in (1, options.copies))
-    print(f"| stage | 1 copy | {options.copies} copies | ratio | peak memory |\n{'| --- ' * 5}|")
+    table = Table(["stage", "1 copy", f"{options.copies} copies", "ratio", "peak memory"])
     for stage, (seconds, gigabytes) in many.items():
         base = one[stage][0]
-        print(f"| {stage} | {base:.0f} s | {seconds:.0f} s | {seconds / base:.1f}x | {gigabytes:.1f} GB |")
+        times = f"{base:.0f} s", f"{seconds:.0f} s", f"{seconds / base:.1f}x"
+        table.rows.append([stage, *times, f"{gigabytes:.1f} GB"])
+    print(table.markdown())
 
 
 if __name__ == "__main__":

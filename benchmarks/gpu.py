@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.measure import TWO_THREADS, Selection, Table, milliseconds
+from benchmarks.measure import TWO_THREADS, Selection, milliseconds
 from benchmarks.training_step import BATCH, FEATURES, FRAMES, learner
 from ldmtorch import nn, ops
+from ldmtorch._tables import Code, Table
 
 LAYERS = (nn.CriticallyDampedLDM, nn.LDM, nn.ARHMM, nn.TrajectoryHMM)
 WIDTH = 192
@@ -40,7 +41,7 @@ def count_calls(layer_class: type) -> Counter[Any]:
 
 
 def operator_calls(selection: Selection) -> Table:
-    table = Table(["layer", "calls", "of which views", "of which Triton kernels", "under `plain_torch()`"])
+    table = Table(["layer", "calls", "of which views", "of which Triton kernels", "under plain_torch()"])
     for layer_class in LAYERS:
         if selection.has_row(layer_class.__name__):
             calls = count_calls(layer_class)
@@ -48,14 +49,14 @@ def operator_calls(selection: Selection) -> Table:
             kernels = sum(count for op, count in calls.items() if op.namespace == "ldmtorch")
             with ops.plain_torch():
                 counts = calls.total(), views, kernels, count_calls(layer_class).total()
-            table.rows.append([f"`{layer_class.__name__}`", *(f"{count:,}" for count in counts)])
+            table.rows.append([Code(layer_class.__name__), *(f"{count:,}" for count in counts)])
             if selection.rows:
                 print(*(f"{count:4} {op}" for op, count in calls.most_common()), sep="\n")
     return table
 
 
 def layer_times(selection: Selection) -> Table:
-    table = Table(["layer", "Triton", "under `plain_torch()`"])
+    table = Table(["layer", "Triton", "under plain_torch()"])
     if not torch.cuda.is_available():
         table.rows.append(["No GPU was found."])
         return table
@@ -71,5 +72,5 @@ def layer_times(selection: Selection) -> Table:
             learn = learner(layer_class(WIDTH, FEATURES, device="cuda"), with_mean=True)
             calls = [partial(finish, learn, context, path) for path in (nullcontext, ops.plain_torch)]
             times = TWO_THREADS.best_of_each(calls, budget=2.0)
-            table.rows.append([f"`{layer_class.__name__}`", *map(milliseconds, times)])
+            table.rows.append([Code(layer_class.__name__), *map(milliseconds, times)])
     return table

@@ -4,8 +4,8 @@ import ctypes
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +75,18 @@ class Selection:
         return re.search(self.peers, name) is not None
 
 
+def keep_freed_memory() -> None:
+    """Stop glibc from handing freed memory back, for the rest of the process.
+
+    Whether it does depends on all that was allocated before. A library with many large temporaries can then
+    spend from none to most of its time on page faults, and its ratio says little.
+    """
+    with suppress(OSError):
+        libc = ctypes.CDLL("libc.so.6")
+        libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD, at its largest
+        libc.mallopt(-1, 2**31 - 1)  # M_TRIM_THRESHOLD
+
+
 def peak_memory(call: Callable[[], Any]) -> float | None:
     """How many bytes the call adds to the resident set at its peak. None except on Linux with glibc."""
 
@@ -89,18 +101,6 @@ def peak_memory(call: Callable[[], Any]) -> float | None:
     before = status("VmRSS")
     call()
     return status("VmHWM") - before
-
-
-@dataclass
-class Table:
-    header: list[str]
-    rows: list[list[str]] = field(default_factory=list)
-    figure: Any = None
-
-    def markdown(self) -> str:
-        rows = [row + [""] * (len(self.header) - len(row)) for row in self.rows]
-        lines = [self.header, ["---"] * len(self.header), *rows]
-        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def figures(value: float) -> str:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from benchmarks import jobs
-from benchmarks.measure import ONE_THREAD, Selection, Table, figures, milliseconds
+from benchmarks.measure import ONE_THREAD, Selection, figures, milliseconds
 from ldmtorch import nn
+from ldmtorch._tables import Code, Table
 
 BATCH, FRAMES, INPUTS, FEATURES, CHANNELS = 7, 400, 32, 45, 11
 
@@ -35,25 +36,25 @@ def _two_chunks(layer: Any, batch: Batch) -> Tensor:
 
 Loss = Callable[[Any, Batch], Tensor]
 GAPS: dict[str, Loss] = {
-    "masked `log_prob`": lambda layer, b: layer(b.context).log_prob(b.y, b.frames),
+    "masked log_prob": lambda layer, b: layer(b.context).log_prob(b.y, b.frames),
     "the same, single entries hidden": lambda layer, b: layer(b.context).log_prob(b.y, b.entries),
-    "`condition`: `mean`": lambda layer, b: layer(b.context).condition(b.y, b.frames).mean.square(),
-    "`condition`: `variance`": lambda layer, b: layer(b.context).condition(b.y, b.frames).variance,
-    "`condition`: `rsample`": lambda layer, b: layer(b.context).condition(b.y, b.frames).rsample().square(),
+    "condition: mean": lambda layer, b: layer(b.context).condition(b.y, b.frames).mean.square(),
+    "condition: variance": lambda layer, b: layer(b.context).condition(b.y, b.frames).variance,
+    "condition: rsample": lambda layer, b: layer(b.context).condition(b.y, b.frames).rsample().square(),
 }
-CHUNKS: dict[str, Loss] = {"two chunks joined by `final_state`": _two_chunks}
+CHUNKS: dict[str, Loss] = {"two chunks joined by final_state": _two_chunks}
 STATES: dict[str, Loss] = {
-    "`smooth`": lambda layer, b: _moments(layer(b.context).smooth(b.y)),
-    "`filter`": lambda layer, b: _moments(layer(b.context).filter(b.y)),
+    Code("smooth"): lambda layer, b: _moments(layer(b.context).smooth(b.y)),
+    Code("filter"): lambda layer, b: _moments(layer(b.context).filter(b.y)),
 }
 LAYERS: dict[str, tuple[Callable[..., Any], dict[str, Loss]]] = {
-    "`CriticallyDampedLDM`": (nn.CriticallyDampedLDM, GAPS | CHUNKS | STATES),
-    "with `latent_features`": (
+    Code("CriticallyDampedLDM"): (nn.CriticallyDampedLDM, GAPS | CHUNKS | STATES),
+    "with latent_features": (
         partial(nn.CriticallyDampedLDM, latent_features=CHANNELS),
         GAPS | CHUNKS | STATES,
     ),
-    "`ARHMM`": (nn.ARHMM, GAPS | CHUNKS),
-    "`TrajectoryHMM`": (nn.TrajectoryHMM, GAPS),
+    Code("ARHMM"): (nn.ARHMM, GAPS | CHUNKS),
+    Code("TrajectoryHMM"): (nn.TrajectoryHMM, GAPS),
 }
 HARD = {"noise 1e-7 of the signal": {"noise": 1e-7}, "a start variance of 1e8": {"start": 1e8}}
 
@@ -70,7 +71,7 @@ def steps(name: str) -> Iterator[tuple[str, Callable[[], None]]]:
         layer.zero_grad()
         loss(layer, batch).sum().backward()
 
-    yield "`log_prob`", partial(step, lambda layer, b: layer(b.context).log_prob(b.y))
+    yield Code("log_prob"), partial(step, lambda layer, b: layer(b.context).log_prob(b.y))
     yield from ((title, partial(step, loss)) for title, loss in losses.items())
 
 

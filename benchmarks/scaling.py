@@ -2,10 +2,9 @@
 
 from itertools import pairwise
 
-from matplotlib.figure import Figure
-
 from benchmarks.jobs import EVERY_KERNEL, ODD, USUAL, Shape
-from benchmarks.measure import ONE_THREAD, TWO_THREADS, Selection, Table, figures, milliseconds, peak_memory
+from benchmarks.measure import ONE_THREAD, TWO_THREADS, Selection, figures, milliseconds, peak_memory
+from ldmtorch._tables import Table
 
 FRAMES = (1_000, 10_000, 100_000)
 
@@ -19,8 +18,6 @@ def frames(selection: Selection) -> Table:
     table = Table(
         ["job", "time at 100,000 frames", "time, each 10x", "memory at 100,000", "memory, each 10x"]
     )
-    table.figure = Figure(figsize=(9, 4.6), layout="constrained")
-    time_axes, memory_axes = table.figure.subplots(1, 2)
     for title, build in EVERY_KERNEL.items():
         if not selection.has_row(title):
             continue
@@ -29,17 +26,11 @@ def frames(selection: Selection) -> Table:
             call = build(Shape(batch=1, frames=count)).call
             times.append(ONE_THREAD.best(call, budget=0.15))
             peaks.append(peak_memory(call))
-        time_axes.loglog(FRAMES, [1e3 * seconds for seconds in times], marker="o", label=title)
         memory = ["not measured", ""]
         if None not in peaks:
             megabytes = [peak / 1e6 for peak in peaks]
-            memory_axes.loglog(FRAMES, megabytes, marker="o")
             memory = [f"{figures(megabytes[-1])} MB", _growth(megabytes)]
         table.rows.append([title, milliseconds(times[-1]), _growth(times), *memory])
-    for axes, label in ((time_axes, "time (ms)"), (memory_axes, "peak memory (MB)")):
-        axes.set(xlabel="frames", ylabel=label)
-        axes.grid(alpha=0.3)
-    table.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     return table
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:  # It loads torch, whose memory would count towards every child's peak.
-    from benchmarks.measure import Table
+    from ldmtorch._tables import Table
 
 PAGE = Path(__file__).parents[1] / "docs" / "export.md"
 HTS_VOICE = Path("/usr/share/festival/voices/us/cmu_us_slt_arctic_hts/hts/cmu_us_slt_arctic_hts.htsvoice")
@@ -59,8 +59,8 @@ def _programs(run: Path, exported: dict[str, Path], labels: Path, out: Path) -> 
             ["flite", "-voice", "slt", "-p", phones, "-o", flite], None, flite
         ),
         "exported": ours(exported["float32"]),
-        "exported, `--int8`": ours(exported["int8"]),
-        "exported, `--int8`, spoken with `--enhance`": ours(exported["int8"], "--enhance"),
+        "exported, int8": ours(exported["int8"]),
+        "exported, int8, enhanced": ours(exported["int8"], "--enhance"),
         "the torch voice": ours(run / "voice.safetensors"),
     }
 
@@ -68,7 +68,7 @@ def _programs(run: Path, exported: dict[str, Path], labels: Path, out: Path) -> 
 def processes(programs: dict[str, Program], repeats: int) -> "Table":
     """The programs take turns, so that a change in the machine's load falls on all of them."""
     rounds = [{name: _run(each.command) for name, each in programs.items()} for _ in range(1 + repeats)][1:]
-    from benchmarks.measure import Table
+    from ldmtorch._tables import Table
 
     table = Table(
         ["program", "wall time", "CPU time", "CPU over hts_engine's", "peak memory", "voice file", "speech"]
@@ -91,8 +91,8 @@ def accuracy(run: Path, exported: dict[str, Path]) -> "Table":
     """On the run's test utterances, with natural durations."""
     import numpy as np
 
-    from benchmarks.measure import Table
     from ldmtorch import speech, training, voice
+    from ldmtorch._tables import Table
 
     opened = training.Run(run)
     corpus = opened.corpus()

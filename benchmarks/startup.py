@@ -7,7 +7,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from benchmarks.measure import TWO_THREADS, Selection, Table
+from benchmarks.measure import TWO_THREADS, Selection
+from ldmtorch._tables import Code, Table
 
 LAYERS = [
     "LDM(16, 8, latent_features=4)",
@@ -31,7 +32,7 @@ def _time_layer(layer: str) -> list[str]:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
         cold, warm = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
-    return [f"`{layer}`", f"{cold:.1f} s", f"{warm:.2f} s"]
+    return [Code(layer), f"{cold:.1f} s", f"{warm:.2f} s"]
 
 
 def first_use(selection: Selection) -> Table:
@@ -41,5 +42,5 @@ def first_use(selection: Selection) -> Table:
     seconds = TWO_THREADS.best(lambda: subprocess.check_output(command))
     return Table(
         ["first use of", "empty cache", "later processes"],
-        [*rows, ["`ldmtorch --help`", "", f"{seconds:.2f} s"]],
+        [*rows, [Code("ldmtorch --help"), "", f"{seconds:.2f} s"]],
     )

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.measure import ONE_THREAD, Selection, Table, milliseconds
+from benchmarks.measure import ONE_THREAD, Selection, milliseconds
 from ldmtorch import nn
+from ldmtorch._tables import Code, Table
 
 BATCH, FRAMES, INPUTS, FEATURES = 4, 600, 425, 60
 
@@ -49,7 +50,7 @@ def _layer_and_linear_map(hidden: Tensor, *, with_mean: bool) -> list[Callable[[
 
 def over_linear_map(selection: Selection) -> Table:
     table = Table(["loss", "the layer", "its linear map", "1 thread", "2 threads"])
-    for title, with_mean in {"`log_prob`": False, "`log_prob` and the error of `mean`": True}.items():
+    for title, with_mean in {Code("log_prob"): False, "log_prob and the error of mean": True}.items():
         if selection.has_row(title):
             calls = _layer_and_linear_map(torch.randn(BATCH, FRAMES, 192).tanh(), with_mean=with_mean)
             times = [stopwatch.best_of_each(calls, budget=1.5) for stopwatch in selection.stopwatches]
@@ -73,14 +74,14 @@ def _streamed(layer: Any, frames: int) -> None:
 
 
 def one_frame(selection: Selection) -> Table:
-    table, frames = Table(["layer", "`stream`", "`state=` and `final_state`", "the same with `log_prob`"]), 50
+    table, frames = Table(["layer", Code("stream"), "state= and final_state", "the same with log_prob"]), 50
     for layer_class in (nn.CriticallyDampedLDM, nn.LDM, nn.ARHMM):
         if selection.has_row(layer_class.__name__):
             layer = layer_class(192, FEATURES)
             online = (partial(_online, layer, frames, scored) for scored in (False, True))
             times = ONE_THREAD.best_of_each([partial(_streamed, layer, frames), *online], budget=3.0)
             cells = [f"{1e6 * seconds / frames:.0f} µs" for seconds in times]
-            table.rows.append([f"`{layer_class.__name__}(192, {FEATURES})`", *cells])
+            table.rows.append([Code(f"{layer_class.__name__}(192, {FEATURES})"), *cells])
     return table
 
 

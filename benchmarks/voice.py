@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 import ldmtorch
+from ldmtorch._tables import Code, Table
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Labels, read_transcripts
 
@@ -26,9 +27,7 @@ def main() -> None:
     parser.add_argument("voices", nargs="+", metavar="RUN", help="runs or voice files")
     texts = list(read_transcripts(SENTENCES).values())[:20]
     torch.set_num_threads(1)
-    print(
-        "| voice | faster than real time | median wait from labels to streamed audio |\n| --- | --- | --- |"
-    )
+    table = Table(["voice", "faster than real time", "median wait from labels to streamed audio"])
     for path in parser.parse_args().voices:
         voice = ldmtorch.Voice.load(path)
         voice.speak(texts[0])  # starts Festival and loads the kernels
@@ -41,7 +40,8 @@ def main() -> None:
             wait = f"{1000 * statistics.median(first_audio(voice, labels) for labels in sentences):.0f} ms"
         except InputError:
             wait = "does not stream"
-        print(f"| `{Path(path).name}` | {speed:.0f}x | {wait} |", flush=True)
+        table.rows.append([Code(Path(path).name), f"{speed:.0f}x", wait])
+    print(table.markdown())
 
 
 if __name__ == "__main__":
