@@ -28,6 +28,10 @@ def opened(release, name):
     return io.BytesIO((RELEASES[release] / name).read_bytes())
 
 
+def test_both_releases_are_stored():
+    assert {release for release, _ in PROGRAMS} >= {"87b8b59", "2b552ac"}
+
+
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved them")
 @pytest.mark.parametrize(("release", "name"), PROGRAMS)
 def test_a_stored_program_gives_its_values_and_gradients(release, name):
@@ -38,6 +42,22 @@ def test_a_stored_program_gives_its_values_and_gradients(release, name):
     torch.testing.assert_close(list(values), expected["values"])
     gradients = torch.autograd.grad(sum(value.square().sum() for value in values), [x, y])
     torch.testing.assert_close(list(gradients), expected["gradients"])
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved them")
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["decomposed", "compiled", "exported again"])
+def test_the_growth_limit_keeps_each_release_s_meaning_when_a_program_is_transformed(release, way):
+    expected = torch.load(opened(release, "expected.pt"))["arhmm"]
+    program = torch.export.load(opened(release, "arhmm.pt2"))
+    if way == "compiled":
+        run = torch.compile(program.module(), backend="aot_eager")
+    elif way == "decomposed":
+        run = program.run_decompositions().module()
+    else:
+        run = torch.export.export(program.module(), tuple(expected["inputs"])).module()
+    torch.testing.assert_close(list(run(*expected["inputs"])), expected["values"])
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -4,13 +4,13 @@ A program names each operator and each argument. Where two releases gave an oper
 takes those of both. Results that only its own gradient read are now empty.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldmtorch._backend.dispatch.registry import OPERATORS
 from ldmtorch.ops._hidden.paths import hmm_sums
 from ldmtorch.ops._kalman.inference import (
     kalman_filter,
@@ -20,6 +20,7 @@ from ldmtorch.ops._kalman.inference import (
 )
 from ldmtorch.ops._kalman.model import StateSpace
 from ldmtorch.ops._recursion.conditioning import first_row
+from ldmtorch.ops._recursion.growth import dropped_by_growth
 
 _library = torch.library.Library("ldmtorch", "FRAGMENT")
 
@@ -38,9 +39,8 @@ def _former(schema: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
         name = function.__name__.lstrip("_")
-        if name not in OPERATORS:
-            _library.define(name + schema)
-            _library.impl(name, function, "CompositeImplicitAutograd")
+        _library.define(name + schema)
+        _library.impl(name, function, "CompositeImplicitAutograd")
         return function
 
     return register
@@ -141,6 +141,27 @@ def _future_precision(a: Tensor, q: Tensor, mask: Tensor) -> Tensor:
 @_former("(Tensor grad, Tensor a, Tensor q, Tensor mask) -> Tensor[]")
 def _future_precision_gradient(grad: Tensor, a: Tensor, q: Tensor, mask: Tensor) -> list[Tensor]:
     return list(torch.func.vjp(lambda a, q: first_row(a, q, mask), a, q)[1](grad))
+
+
+@_former("(Tensor taps, Tensor lengths, Tensor? state) -> (Tensor, Tensor)")
+def _growth_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+    dropped, state = dropped_by_growth(taps, lengths, state)
+    return ~dropped if _caller_expects_kept_frames() else dropped, state
+
+
+def _caller_expects_kept_frames() -> bool:
+    """The first release's `growth_mask` marked the frames that it kept, and the second's those it dropped.
+
+    Their arguments are the same, so only the running graph can tell: the first moved `taps` to the CPU.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        runner = frame.f_locals.get("self")
+        is_runner = isinstance(runner, torch.nn.Module | torch.fx.Interpreter)
+        if is_runner and isinstance(graph := getattr(runner, "graph", None), torch.fx.Graph):
+            for node in graph.find_nodes(op="call_function", target=torch.ops.ldmtorch.growth_mask.default):
+                return node.args[0].target == torch.ops.aten.to.dtype_layout
+    return False
 
 
 @_former(

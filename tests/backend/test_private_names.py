@@ -14,6 +14,7 @@ import ldmtorch
 from ldmtorch import ops
 from ldmtorch._backend import torch_private
 from ldmtorch._backend.numba import jit, private, simd
+from ldmtorch._backend.numba.workspace import Workspace
 from tests.ops.test_torch_features import Program, Recorder
 
 ROOT = Path(ldmtorch.__file__).parent
@@ -158,6 +159,13 @@ def test_vectors_have_their_arithmetic_and_their_arrays():
         return simd.total(vectors[0], 3), vectors.shape
 
     assert squares(np.arange(16.0).reshape(2, 8)) == (64 + 81 + 100 + 3, (2,))
+
+
+def test_a_workspace_has_its_attributes():
+    """It takes `AttributeTemplate`."""
+    workspace = Workspace("counted", {}, {}, {"count": 0})
+    table, opened = workspace.table(workspace.plan({}, {}, 1), {"count": 7}), workspace.open
+    assert numba.njit(lambda table: opened(table, (0,)).count)(table) == 7
 
 
 def _doubled(x):

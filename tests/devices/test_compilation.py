@@ -23,8 +23,8 @@ def calls(B, T, D, K, windows):
     yield "trajectory_log_prob", (x, windowed, windowed, lengths, windows), x[:, 0, 0]
     yield "stable_filter", (lags, 0.9995), lags
     yield "settling_bias", (lags, x), x
-    yield "growth_mask", (x, lengths, None), None
-    yield "growth_mask", (lags, lengths, torch.zeros(B, 2 + K * K, D).double()), None
+    yield "dropped_by_growth", (x, lengths, None), None
+    yield "dropped_by_growth", (lags, lengths, torch.zeros(B, 2 + K * K, D).double()), None
 
 
 def passes(*sizes):

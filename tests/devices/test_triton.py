@@ -179,14 +179,14 @@ def test_the_trajectory_and_its_likelihood(device, launched, windows):
 def test_the_growth_limit_drops_what_the_cpu_kernel_drops_and_resumes(device, launched, lags):
     taps, transition = 6 * normal(2, 24, 5, *lags), "diagonal" if lags else "critically_damped"
     lengths = torch.tensor([24, 15])
-    expected = OPERATORS["growth_mask"].on_cpu(taps, lengths, None)
+    expected = OPERATORS["dropped_by_growth"].on_cpu(taps, lengths, None)
     assert expected[0].any() and not expected[0].all()
     taps = strided(oracle.with_nan_padding(taps, lengths), device)
     first = ops.limit_growth(taps[:, :10], transition=transition)
     second = ops.limit_growth(taps[:, 10:], lengths - 10, transition=transition, state=first.state)
     assert torch.cat([first.dropped, second.dropped], 1).cpu().equal(expected[0])
     torch.testing.assert_close(second.state.cpu(), expected[1], rtol=1e-8, atol=0)
-    assert launched == {"growth_mask"}
+    assert launched == {"dropped_by_growth"}
 
 
 @pytest.mark.parametrize("order", [1, 4])

@@ -21,7 +21,7 @@ from torch import Tensor
 from ldmtorch._backend import onnx_loops
 from ldmtorch._backend.checks import check_lengths, check_tensor, widest_dtype
 from ldmtorch._backend.dispatch import define_op
-from ldmtorch._backend.numba.jit import as_broadcast_array, as_lengths, run_parallel
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, run_parallel
 from ldmtorch._backend.options import check_choice, describe
 from ldmtorch.ops._recursion import growth_kernel, growth_loop
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
@@ -76,7 +76,7 @@ def limit_growth(
     if lengths is None and is_untracked(taps, taps if state is None else state):
         dropped, state, is_any = _on_cpu(taps, np.full(taps.shape[0], taps.shape[1]), state)
     else:
-        run = _exported_mask if onnx_loops.is_exporting() else _growth_mask
+        run = _exported_mask if onnx_loops.is_exporting() else dropped_by_growth
         dropped, state = run(taps, check_lengths(lengths, taps), state)
         is_any = not is_untracked(dropped) or bool(dropped.numpy().any())
     if is_any:
@@ -85,7 +85,7 @@ def limit_growth(
 
 
 def _exported_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`_growth_mask` for an ONNX graph."""
+    """`dropped_by_growth` for an ONNX graph."""
     return growth_loop.growth_mask(
         taps, lengths, taps.new_zeros(_state_shape(taps)) if state is None else state
     )
@@ -106,7 +106,7 @@ def _empty_outputs(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple
 
 
 @define_op(_empty_outputs)
-def _growth_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+def dropped_by_growth(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
     return _on_cpu(taps, as_lengths(lengths, taps.shape[1]), state)[:2]
 
 
@@ -114,10 +114,14 @@ def _on_cpu(taps: Tensor, counts: np.ndarray, state: Tensor | None) -> tuple[Ten
     """The operator's results, and whether anything was dropped."""
     batch, frames, channels = taps.shape[:3]
     dropped = np.zeros((batch, frames, channels), np.bool_)
-    after = np.zeros(_state_shape(taps)) if state is None else state.numpy().astype(np.float64, order="C")
+    after = (
+        np.zeros(_state_shape(taps))
+        if state is None
+        else state.detach().numpy().astype(np.float64, order="C")
+    )
     run, is_empty = _KERNELS[taps.ndim], taps.numel() == 0
     if not is_empty and frames <= FEW_FRAMES:
-        run(0, batch, taps.contiguous().numpy(), counts, after, dropped)
+        run(0, batch, as_array(taps), counts, after, dropped)
     elif not is_empty:
         work = counts * (after[0].size * (taps.shape[3:].numel() if taps.ndim == 5 else 1) // 2)
         run_parallel(run, work, as_broadcast_array(taps), counts, after, dropped)

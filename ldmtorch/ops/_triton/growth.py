@@ -93,7 +93,7 @@ def _mask(
             store(after, lane, 2 + i * K + j, 0, entry)
 
 
-def growth_mask(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+def dropped_by_growth(taps: Tensor, lengths: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
     batch, frames, channels = taps.shape[:3]
     order = 2 if taps.ndim == 3 else taps.shape[3]
     dropped = taps.new_empty(batch, frames, channels, dtype=torch.bool)

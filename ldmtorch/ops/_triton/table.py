@@ -17,7 +17,7 @@ _OPERATORS: dict[str, tuple[str, tuple[str, ...], str | None]] = {
     "trajectory_log_prob": ("trajectory", ("B T D", *_WINDOWED), "B"),
     "stable_filter": ("filters", ("B T D K", ""), "B T D K"),
     "settling_bias": ("filters", ("B T D K", "B T D"), "B T D"),
-    "growth_mask": ("growth", ("B T D K", "B", "B rows D"), None),
+    "dropped_by_growth": ("growth", ("B T D K", "B", "B rows D"), None),
 }
 
 
