@@ -47,7 +47,9 @@ class Options:
     def __post_init__(self) -> None:
         for name, (least, most, unit) in _RANGES.items():
             value = getattr(self, name)
-            if (name, value) != ("pause", None) and not (isinstance(value, Real) and least <= value <= most):
+            if (name, value) != ("pause", None) and not (
+                isinstance(value, Real) and least <= float(value) <= most
+            ):
                 raise InputError(f"{name} must be from {least} to {most}{unit}, got {value!r:.30}")
         if self.method not in get_args(Method):
             raise InputError(f"method must be one of {', '.join(get_args(Method))}, got {self.method!r}")
@@ -69,8 +71,7 @@ class Options:
 
     def given(self, *names: str) -> list[str]:
         """Those of the named options that are not at their defaults."""
-        defaults = {field.name: field.default for field in fields(self)}
-        return [name for name in names if not np.array_equal(getattr(self, name), defaults[name])]
+        return [name for name in names if not np.array_equal(getattr(self, name), getattr(Options, name))]
 
     @cached_property
     def points(self) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ldmtorch._files import StrPath, check_format, write_bytes
 from ldmtorch.errors import InputError
 from ldmtorch.models import AcousticModel, ClusteredModel, NeuralModel
-from ldmtorch.voice._onnx.file import is_exported
+from ldmtorch.voice._file_kinds import is_exported
 
 FORMAT_VERSION = 2
 VOICE_FILE = "voice.safetensors"

@@ -19,7 +19,7 @@ from ldmtorch.errors import InputError
 from ldmtorch.speech import Labels, read_audio
 from ldmtorch.voice import _plan
 from ldmtorch.voice._edits import pitch_points
-from ldmtorch.voice._onnx.file import is_exported
+from ldmtorch.voice._file_kinds import is_exported
 from ldmtorch.voice._onnx.runtime import ExportedVoice
 from ldmtorch.voice._options import Options
 from ldmtorch.voice._speaker import Run, Speaker

@@ -24,6 +24,7 @@ from ldmtorch.speech._metrics.words import spoken_words
         ("-7.5, 0.5 and 007", "negative seven point five, point five and oh oh seven"),
         ("32GB at 10:05, 3x, 5km", "thirty-two gigabytes at ten oh five, three times, five kilometres"),
         ("Henry VIII, 1/3, the 101st", "Henry the 8th, a third, the one hundred and first"),
+        ("the 100 days, the 100th, in 1066", "the hundred days, the hundredth, in ten sixty six"),
         ("between 200 and 300", "between two hundred and three hundred"),
         ("the 20th, 12th & 103rd", "the twentieth twelfth and one hundred third"),
         (

@@ -38,6 +38,7 @@ $-5, -5€, -1/2, -10--5 | minus five dollars, minus five euros, minus one half,
 5 - 3 = 2, 2 - 1, 2e-3 | five minus three equals two, two to one, two times ten to the power of minus three
 64MB, 64 MB, a 64MB card | sixty four megabytes, sixty four megabytes, a sixty four megabyte card
 120ms, 2.4GHz, 9MB/s | one hundred twenty milliseconds, two point four gigahertz, nine megabytes per second
+9 m2, the 1970s\u201380s | nine square meters, the nineteen seventies to eighties
 1h30min, 5m, 5m users | one hour thirty minutes, five meters, five million users
 48XY, B52, A4, 5A, COVID-19 | forty eight XY, B fifty two, A-four, five-A, COVID-nineteen
 1980s, '90s, 2000's | nineteen eighties, nineties, two thousands

@@ -9,6 +9,7 @@ ENGLISH = """
 Go. | No. | Why not? | ok. | fine!
 Mr. Smith met Dr. J. R. Jones at St. Mary's. | He left.
 It was 3. | Then 4.5 came. | See No. 5 and Fig. 2. | So did I. | Bob left.
+It took 9 ms. | Nobody saw Al. | Roe vs. Wade, etc. | Good.
 1. First this. | 2. Then that.
 "Go!" he said. | "Now." | She went...and came. | Wait... | What?
 Apples, etc. are good. | The U.S. Army is in the U.S. | It is big.

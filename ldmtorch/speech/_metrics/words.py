@@ -13,7 +13,7 @@ from ldmtorch.speech._text.normalize import plain_text
 _ABBREVIATIONS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "ok": "okay", "etc": "et cetera"}
 
 _VALUES = {numbers.cardinal(value): value for value in (*range(20), *range(20, 100, 10))}
-_SCALES = {numbers.cardinal(size).split()[1]: size for size in (100, 1000, 10**6, 10**9)}
+_SCALES = {numbers.cardinal(size).split()[1]: size for size in (100, 1000, 10**6, 10**9, 10**12)}
 _NUMBER = rf"(?:{'|'.join(_VALUES)})\b"
 _OTHER_READINGS = [
     (rf"\bnegative (?={_NUMBER}|point )", "minus "),
@@ -22,7 +22,7 @@ _OTHER_READINGS = [
     (rf"\b({_NUMBER}|oh|point) (?:zero|nought)\b", r"\1 oh"),
     (r"\b(hundred|thousand) and (?=(?:\w+ty )?(?:first|second|third|\w+th)\b)", r"\1 "),
     (r"\b(?:a|an) (?=(?:half|third|quarter|\w+th)\b)", "one "),
-    (r"\bone (?=half\b)", ""),
+    (r"\bone (?=(?:half|hundredth|thousandth|millionth)\b)", ""),
     (r"\bper cent\b", "percent"),
     (r"(met|lit)re(s?)\b", r"\1er\2"),
 ]
@@ -32,7 +32,7 @@ _OPTIONAL_MARKS = range(10, 36)
 
 def _number_at(words: list[str], start: int) -> tuple[int, int]:
     """The value of the longest number that `words` spell from `start`, and where it ends."""
-    total, group, end = 0, 0, start
+    total, group, end = 0, int(words[start] in _SCALES), start
     room = 100  # What comes next must be smaller than this, or it starts another number.
     for index in range(start, len(words)):
         word, following = words[index], "".join(words[index + 1 : index + 2])

@@ -48,7 +48,7 @@ class FrontEnd:
 
     @cached_property
     def _ipa(self) -> IpaReader | None:
-        return self._language and IpaReader(self._language, self._phones)
+        return IpaReader(self._language, self._phones) if self._language else None
 
     def labels(self, text: str | Labels) -> Labels:
         """Untimed labels for text. Labels keep their times, and get the voice's own name for silence.

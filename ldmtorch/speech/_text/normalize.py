@@ -29,9 +29,9 @@ _APOSTROPHES = "`\u00b4\u02b9\u02bb-\u02bd\u02c8\u02ca\u02cb\u1fbd\u1fbf\u2018\u
 _UNIT_OF_LENGTH = "[kcm]?m|ft"
 
 
-@_rule(rf"(?:(?<=[0-9])|\b)({_UNIT_OF_LENGTH})([²³])")
+@_rule(rf"(?:(?<=[0-9])|\b)({_UNIT_OF_LENGTH})([²³]|(?:(?<=[0-9]m)|(?<=[0-9 ][kcm]m)|(?<=[0-9] m))[23]\b)")
 def _area(match: Match) -> str:
-    return f" {'square' if match[2] == '²' else 'cubic'} {numerals.unit_name(match[1])}"
+    return f" {'square' if match[2] in '²2' else 'cubic'} {numerals.unit_name(match[1])}"
 
 
 @_rule("[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3}|[¼-¾⅐-⅞]")
@@ -105,6 +105,7 @@ _RULES += [
     ),
     (r"(minus [0-9.,]+(?:%|°[CF]?)?)[-\u2013]-(?=[0-9])", r"\1 to minus "),
     (r"(?<=[0-9%])\u2013 minus", " to minus"),
+    (r"(?<=[0-9])/ minus", " over minus"),
 ]
 
 
@@ -278,7 +279,7 @@ _DAYS = "Mon|Tues|Wednes|Thurs|Fri|Satur|Sun"
 _RULES += [
     (r"(?<=[0-9])[\u2012\u2013](?=[0-9]{3,4}[\u2012\u2013][0-9])|\u2012(?=[0-9])", "-"),
     (r"(?<=[0-9%°])\u2013(?=[0-9])|(?<=:[0-9]{2})-(?=[0-9]{1,2}:)|(?<=[0-9]%)-(?=[0-9])", " to "),
-    (r"(?<=[0-9][ap]m)[-\u2013](?=[0-9])|(?<=\b[A-Z])\u2013(?=[A-Z]\b)", " to "),
+    (r"(?<=[0-9][ap]m|[0-9]0s)[-\u2013](?=[0-9])|(?<=\b[A-Z])\u2013(?=[A-Z]\b)", " to "),
     (rf"\b({_MONTH}|(?:{_DAYS})day)[-\u2013](?={_MONTH}|{_DAYS})", r"\1 to "),
 ]
 
@@ -287,7 +288,7 @@ _RULES += [
 
 _RULES += [
     (
-        rf"(?i)(\b(?:in|since|until|year|{_MONTH}) )({_YEAR}){END}(?! ?%)",
+        rf"(?i)(\b(?:in|since|until|year|{_MONTH}) )({_YEAR}|10[0-9]{{2}}){END}(?! ?%)",
         lambda m: m[1] + year(int(m[2])),
     ),
     (rf"{START}(?<!-)(?<!minus )({_YEAR})(?= ?(?:[,.;:!?)](?![0-9])|$))", lambda match: year(int(match[1]))),

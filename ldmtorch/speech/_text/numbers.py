@@ -30,7 +30,7 @@ def ordinal(value: int) -> str:
 def year(value: int) -> str:
     """1908 is `nineteen oh eight`, and 2005 is `two thousand five`."""
     century, rest = divmod(value, 100)
-    if not (1100 <= value < 2000 or 2010 <= value < 2100):
+    if not (1010 <= value < 2000 or 2010 <= value < 2100):
         return cardinal(value)
     return f"{cardinal(century)} {'oh ' * (rest < 10) + cardinal(rest) if rest else 'hundred'}"
 

@@ -24,10 +24,11 @@ _PLACES_TO_CUT = [
 
 _TITLES = re.compile("Mrs?|Ms|Mx|Messrs|Mme|Mlle|Prof|Rev|Hon|Gen|Gov|Sen|Rep|Pres|Capt|Col|Maj|Adm|Sra")
 _ABBREVIATIONS = re.compile(
-    "(?i:etc|approx|dept|inc|corp|co|bros|ave|esq|assn|univ|misc|incl|esp|viz|al|ca|oz|est|calif|ed|eds)"
+    "(?i:etc|approx|dept|inc|corp|co|bros|ave|esq|assn|univ|misc|incl|esp|viz|ca|oz|est|calif)|al|eds?"
     "|Jan|Feb|Apr|Jun|Jul|Aug|Sept?|Oct|Nov|Dec|Mon|Tues?|Thurs?|Fri"
 )
 _BEFORE_A_NUMBER = re.compile("(?i)nos?|figs?|vols?|art|sec|chap|eq|ex|ext|op|para|ref|tel|mar|min|max")
+_BEFORE_A_NAME = re.compile("vs?|cf|viz|esp|incl|eds?|ft")
 _OPENERS = re.compile(
     "The|This|That|These|Those|There|Then|They|We|You|He|She|It|I|A|An|My|Our|Your|His|Her|Their|But|And|So"
     "|What|Why|How|When|Where|If|In|On|At|Now|Yes|Please|Do|Is|Are|Let"
@@ -49,7 +50,7 @@ def paragraphs(text: str) -> list[str]:
 
 
 def _is_abbreviation(word: str) -> bool:
-    """Whether a word is an initial, has stops inside, is in Latin letters with no vowel, or is a known one."""
+    """Whether a word is an initial, has stops inside, is Latin with no vowel, or is a known one."""
     if word.isascii() and word.isalpha() and not word.isupper() and not re.search("(?i)[aeiouy]|mm|sh", word):
         return True
     return bool(re.fullmatch(r"([^\W\d]{1,2}\.)+[^\W\d]|[^\W\d]", word) or _ABBREVIATIONS.fullmatch(word))
@@ -76,7 +77,10 @@ def _ends_sentence(text: str, start: int, end: re.Match[str], english: bool) -> 
     if _TITLES.fullmatch(word) or (after[0].isdigit() and _BEFORE_A_NUMBER.fullmatch(word)):
         return False
     if _is_abbreviation(word):
-        return english and bool(_OPENERS.fullmatch(after) or (word == "I" and after[-1] != "."))
+        can_end = word == "I" or (word.isalpha() and word.islower() and not _BEFORE_A_NAME.fullmatch(word))
+        return english and bool(
+            _OPENERS.fullmatch(after) or (can_end and after.istitle() and after[1:] != ".")
+        )
     # The abbreviations of other languages are not known, but what follows one is often in lower case.
     return english or not after[0].islower() or len(word) > 4
 

@@ -18,6 +18,7 @@ from ldmtorch import __version__
 from ldmtorch._files import StrPath, write_bytes
 from ldmtorch.errors import InputError
 from ldmtorch.models import NeuralModel, Script
+from ldmtorch.voice._file_kinds import PRODUCER, SUFFIX, is_exported
 from ldmtorch.voice._onnx import file
 from ldmtorch.voice._onnx.graph import Graph
 from ldmtorch.voice._onnx.runtime import first_line, open_session
@@ -49,7 +50,7 @@ def export(
         file.import_extra(package)
     name = "this voice" if isinstance(voice, Voice) else voice
     if not isinstance(voice, Voice):
-        if file.is_exported(voice):
+        if is_exported(voice):
             raise InputError(f"{voice}: already exported; give the run or its voice.safetensors")
         voice = open_voice(voice, classes=classes)
     if not isinstance(voice.model, NeuralModel):
@@ -66,15 +67,15 @@ def export(
         raise InputError(f"{name}: cannot be exported ({first_line(error)})") from error
     if int8:
         store_as_int8(proto.graph)
-    proto.producer_name, proto.producer_version = file.PRODUCER, __version__
+    proto.producer_name, proto.producer_version = PRODUCER, __version__
     proto.metadata_props.add(key=file.HEADER_KEY, value=json.dumps(_header(voice, int8), allow_nan=False))
     write_bytes(out, file.with_checksum(proto.SerializeToString()))
     return Path(out)
 
 
 def _check_destination(out: Path) -> None:
-    if out.suffix.lower() != file.SUFFIX or out.is_dir():
-        raise InputError(f"{out}: give the name of a file that ends in {file.SUFFIX}")
+    if out.suffix.lower() != SUFFIX or out.is_dir():
+        raise InputError(f"{out}: give the name of a file that ends in {SUFFIX}")
     if out.exists() and out.stat().st_size and file.CHECKSUM_KEY.encode() not in out.read_bytes():
         raise InputError(f"{out}: exists and is not an exported voice; choose another name")
 

@@ -3,38 +3,16 @@
 import os
 import zlib
 from importlib import import_module
-from pathlib import Path
 from types import ModuleType
 
 from ldmtorch._extras import missing_extra
-from ldmtorch._files import StrPath
 
 FORMAT_VERSION = 2
-SUFFIX, PRODUCER = ".onnx", "ldmtorch"
 HEADER_KEY, CHECKSUM_KEY = "ldmtorch", "ldmtorch.crc32"
 INPUTS, OUTPUTS = ("answers", "durations"), ("features", "expected_durations")
 SPEAKER_INPUT = "speaker"  # only of a voice that has speakers
 
 _CHECKSUM_DIGITS = 8
-
-
-def _start(path: StrPath) -> bytes:
-    if not Path(path).is_file():
-        return b""
-    with Path(path).open("rb") as file:
-        return file.read(64)
-
-
-def is_exported(path: StrPath) -> bool:
-    """Whether a file is named as ONNX, or begins as ours do: the IR's version, then the producer."""
-    if _start(path)[2:].startswith(_field(b"\x12", PRODUCER.encode())):
-        return True
-    return Path(path).suffix.lower() == SUFFIX and not Path(path).is_dir() and not is_torch_voice(path)
-
-
-def is_torch_voice(path: StrPath) -> bool:
-    """Whether a path is a run's folder, or a file that begins as safetensors do: a length, then JSON."""
-    return (Path(path) / "run.json").is_file() or _start(path)[4:10] == b'\0\0\0\0{"'
 
 
 def import_extra(name: str) -> ModuleType:

@@ -10,6 +10,7 @@ import numpy as np
 from ldmtorch._files import StrPath, check_format
 from ldmtorch.errors import InputError
 from ldmtorch.speech import Stream, VocoderSettings
+from ldmtorch.voice._file_kinds import is_torch_voice
 from ldmtorch.voice._onnx import file
 from ldmtorch.voice._options import Options
 from ldmtorch.voice._plan import Plan
@@ -59,7 +60,7 @@ class ExportedVoice(Speaker):
     @classmethod
     def load(cls, path: StrPath) -> "ExportedVoice":
         """Load a `.onnx` file that `export` wrote."""
-        if file.is_torch_voice(path):
+        if is_torch_voice(path):
             raise InputError(
                 f"{path}: a voice for PyTorch, not an exported one; open it with `Voice.load`, "
                 "or make an ONNX file of it with `ldmtorch export`"
