@@ -44,6 +44,7 @@ class DeltaChain(SequenceDistribution):
     """
 
     has_rsample = False
+    _read_only = frozenset({"windows"})
 
     # What `condition` has pinned: the values, and where they are. Both are `[B, T, D]`.
     _observed: Tensor | None = None
