@@ -11,8 +11,10 @@ from ldmtorch.speech._questions.fields import HEAD, PHONES, Field
 
 _NEIGHBOURS = (*(Field(PHONES, "\t\t\t", position) for position in range(4)), Field(HEAD, "@_", 0))
 # All that is asked of the phones that are two places away.
-_BROAD = ("silence", "vowel", "sonorant", "voiced", "stop", "fricative", "nasal", "lateral", "rhotic")
-_BROAD += ("labial", "coronal", "dorsal", "front", "back", "rounded", "near_close", "open_mid", "long")
+_BROAD = (
+    *("silence", "vowel", "sonorant", "voiced", "stop", "fricative", "nasal", "lateral", "rhotic"),
+    *("labial", "coronal", "dorsal", "front", "back", "rounded", "near_close", "open_mid", "long"),
+)
 _DIGITS = tuple("123456789")
 # The fields that hold kinds. The others hold counts.
 _KINDS = {"stress": ("1", "2"), "part": ("1", "2", "3"), "ending": ENDINGS}
