@@ -1,0 +1,56 @@
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: 32-true
+  logger: false
+  fast_dev_run: false
+  max_epochs: 2
+  max_steps: -1
+  overfit_batches: 0.0
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  inference_mode: true
+  use_distributed_sampler: false
+  detect_anomaly: false
+  barebones: false
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  enable_autolog_hparams: true
+model:
+  class_path: ldmtorch.training.NeuralSystem
+  init_args:
+    layer:
+      class_path: ldmtorch.nn.CriticallyDampedLDM
+      init_args: {}
+    streams:
+      log_f0:
+        layer:
+          class_path: ldmtorch.nn.ARHMM
+          init_args: {}
+      ema:
+        weight: 2
+    segment_network:
+      class_path: ldmtorch.nn.FeedForward
+      init_args:
+        hidden_features:
+        - 3
+    answer_dropout: 0.0
+    correlated: false
+    likelihood_weight: 0.1
+    distortion_weight: 1.0
+    source_weight: 0.2
+    target_weight: 0.0
+    voicing_weight: 0.1
+    learning_rate: 0.02
+    weight_decay: 0.1
+data:
+  root: stored/format_2/duet/corpus
+  batch_frames: 2400
+  min_batches: 50
+  num_workers: 0
