@@ -60,7 +60,7 @@ def observations(
             raise ValueError(
                 f"mask must be bool {list(y.shape[:2])} or {list(y.shape)}, got {describe(mask)}"
             )
-        present = present & (mask if mask.ndim == 3 else mask[..., None])
+        present = present & (mask if mask.ndim == 3 else mask[..., None]).to(y.device)
     y = torch.where(present, y.to(torch.float64 if torch.float64 in (y.dtype, dtype) else torch.float32), 0)
     if has_values(y) and not y.sum().isfinite():
         raise ValueError("y must be finite outside the padding and the mask, got NaN or infinity")

@@ -274,6 +274,8 @@ class HeadedLayer(SequenceLayer):
         return self._estimator_type(self)
 
     def _observations(self, y: Tensor, lengths: Tensor | None, mask: Tensor | None) -> Observations:
+        if isinstance(y, Tensor) and y.device != self._reference.device:
+            raise ValueError(f"y must be on the layer's device, {self._reference.device}, got {y.device}")
         return observations(y, lengths, mask, self.out_features, self._reference.dtype)
 
     def _aligned(
