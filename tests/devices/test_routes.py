@@ -14,10 +14,12 @@ from ldmtorch import nn, ops
 from ldmtorch._backend import checks
 from ldmtorch._backend.dispatch import devices, twins
 from ldmtorch._backend.dispatch.registry import OPERATORS, tensors_in
-from ldmtorch.training._scores import ValidationScores
+from ldmtorch.models import NeuralModel, Prediction
+from ldmtorch.training._validation import ValidationScores
 from tests.nn.test_protocols import NoFloat64
 from tests.ops.oracle import normal, positive
 from tests.ops.test_torch_features import Recorder
+from tests.tiny import network
 
 
 def our_calls(recorder):
@@ -95,17 +97,20 @@ def test_a_mask_on_another_device_is_moved_and_y_or_a_state_is_refused_by_name(b
         state = build(5, 3)(torch.zeros(2, 12, 5)).final_state(y)
         with pytest.raises(ValueError, match="state must be on"):
             layer(context, state=state)
+        for method in (layer.emissions, layer.e_step):
+            with pytest.raises(ValueError, match="y must be on the layer's device"):
+                method(context, y)
 
 
 def test_validation_scores_make_no_float64_on_a_device_that_lacks_it(monkeypatch):
     monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"meta"})
-    with NoFloat64(), torch.device("meta"):
-        natural, flags = torch.empty(2, 6, 4), torch.empty(2, 6, dtype=torch.bool)
-        streams = [nn.ARHMM(5, size)(torch.empty(2, 6, 5), torch.full((2,), 6)) for size in (3, 1)]
-        model = types.SimpleNamespace(unstandardize=lambda z, *_: z, feature_std=torch.ones(4))
-        prediction = types.SimpleNamespace(streams=streams, voicing=natural[..., 0])
+    model, meta = NeuralModel(11, 3, 5, 5, layer=network("ARHMM")), torch.device("meta")
     with NoFloat64():
-        ValidationScores(torch.device("meta")).add(model, prediction, natural, flags, flags)
+        natural, flags = torch.empty(2, 6, 5, device=meta), torch.empty(2, 6, dtype=torch.bool, device=meta)
+        streams = [nn.ARHMM(5, size, device=meta)(natural, torch.tensor([6, 4])) for size in (3, 2)]
+        ValidationScores(model.to(meta), meta).add(
+            Prediction(streams, natural[..., 0]), natural, flags, flags
+        )
 
 
 def test_a_device_without_float64_makes_the_round_trip_at_any_size(monkeypatch):
