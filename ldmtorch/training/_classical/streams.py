@@ -14,17 +14,19 @@ class StreamConfig:
     """The layer that models a stream of features, and the trees that tie its states.
 
     Args:
-        layer: `TrajectoryHMM` is the standard HMM, unless trajectory training follows.
-        options: keywords of the layer's `from_states`.
-        multi_space: model voiced frames only; for the pitch, with a `TrajectoryHMM`.
+        layer: `ARHMM`, `CriticallyDampedLDM`, `LDM` or `TrajectoryHMM`, which is the standard HMM unless
+            trajectory training follows.
+        options: keywords of the layer's `from_states`. An override replaces all of them.
+        multi_space: model voiced frames only; for the pitch, with a `TrajectoryHMM`. Otherwise log F0 is
+            interpolated.
         criterion: the likelihood that splits the trees. By default "hmm" for a `TrajectoryHMM`, else
             "autoregressive". "ldm" fits the layer itself to both sides of the most promising questions.
         criterion_order: the depth of the autoregressive criterion; by default the layer's order.
-        shortlist: how many questions "ldm" tries at each node.
+        shortlist: how many of a node's best questions, by the autoregressive criterion, "ldm" tries.
         mdl_factor: scales the gain in likelihood that a split must bring. Smaller gives more leaves.
         min_occupancy: the fewest frames in a leaf.
         min_contexts: the fewest recorded phones in a leaf.
-        per_phone: grow separate trees for each phone.
+        per_phone: grow a tree for each phone and sub-phone, rather than one for each sub-phone.
     """
 
     layer: Literal["TrajectoryHMM", "ARHMM", "CriticallyDampedLDM", "LDM"] = "ARHMM"

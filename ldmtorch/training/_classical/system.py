@@ -46,11 +46,14 @@ class ClassicalSystem(System):
             trained.
         aligner_iterations: EM iterations of those monophones.
         resegmentations: further iterations, in which the spectral LDM divides the phones itself.
-        duration_weight: of the duration Gaussians, as a prior in those iterations.
-        trajectory_epochs: further epochs, which raise a spectral `TrajectoryHMM`'s trajectory likelihood.
+        duration_weight: of the duration Gaussians, as a prior in those iterations; 0 for none.
+        trajectory_epochs: further epochs, which raise a spectral `TrajectoryHMM`'s trajectory likelihood,
+            on the last alignment.
         duration_mdl_factor: the `mdl_factor` of the duration tree.
-        stabilize: repair unstable autoregressive filters after the last iteration.
-        adaptation_iterations: with `--init-from`, EM iterations in place of all those above.
+        stabilize: after the last iteration, pull the poles of unstable autoregressive filters inside the
+            unit circle, and refit their bias and variance.
+        adaptation_iterations: with `--init-from`, EM iterations of the aligner and then of the model, in
+            place of all those above.
         prior_frames: with `--init-from`, how many frames the old values of each leaf are worth.
     """
 
