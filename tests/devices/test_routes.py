@@ -104,7 +104,8 @@ def test_a_mask_on_another_device_is_moved_and_y_or_a_state_is_refused_by_name(b
 
 def test_validation_scores_make_no_float64_on_a_device_that_lacks_it(monkeypatch):
     monkeypatch.setattr(checks, "WITHOUT_FLOAT64", {"meta"})
-    model, meta = NeuralModel(11, 3, 5, 5, layer=network("ARHMM")), torch.device("meta")
+    model = NeuralModel(11, 3, 5, 5, layer=network("ARHMM"), frame_network=network(hidden_features=[7]))
+    meta = torch.device("meta")
     with NoFloat64():
         natural, flags = torch.empty(2, 6, 5, device=meta), torch.empty(2, 6, dtype=torch.bool, device=meta)
         streams = [nn.ARHMM(5, size, device=meta)(natural, torch.tensor([6, 4])) for size in (3, 2)]
