@@ -110,6 +110,7 @@ def test_what_cannot_be_told_or_split_is_refused(two, tmp_path):
     ("table", "expected"),
     [
         ("id|Speaker|text\na1|ann|Go on.\na2|bob|Stop it.", {"a1": "ann", "a2": "bob"}),
+        ("id|speaker|text\na1|ANN.|Go.\na2|ann|No.\na3|ann|Yes.", {"a1": "ann", "a2": "ann", "a3": "ann"}),
         ("id,text,style\na1,Go on.,plain\na2,Stop it.,loud", {"a1": "plain", "a2": "loud"}),
         ("id|speaker|style|text\na1|n|plain|Go on.\na2|n|loud|Stop it.", {"a1": "plain", "a2": "loud"}),
         ("id|speaker|style|text\na1|m|plain|Go on.\na2|n|loud|Stop it.", {"a1": "m_plain", "a2": "n_loud"}),

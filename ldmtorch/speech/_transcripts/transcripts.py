@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,6 +106,15 @@ def is_prompt_list(lines: Sequence[str]) -> bool:
     return 2 * sum(bool(_PROMPT_START.match(line)) for line in filled) >= len(filled) > 0
 
 
+def _usual_spellings(names: Iterable[str]) -> dict[str, str]:
+    """For each name, the commonest of those that differ from it only in case, width or a final point."""
+    usual: dict[str, str] = {}
+    return {
+        name: usual.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        for name, _ in Counter(names).most_common()
+    }
+
+
 def _listing(path: Path, recordings: Iterable[Route], problems: list[str]) -> tuple[list[Transcript], str]:
     known = {loosely(route[-1]) for route in recordings}
 
@@ -132,6 +142,8 @@ def _listing(path: Path, recordings: Iterable[Route], problems: list[str]) -> tu
         )
         for each in found
     ]
+    spelling = _usual_spellings(each.speaker for each in entries)
+    entries = [each._replace(speaker=spelling[each.speaker]) for each in entries]
     if len({(each.route, each.speaker) for each in entries}) > len({each.route for each in entries}):
         # Speakers share names, so their recordings must be in folders of their own.
         entries = [each._replace(route=(*each.route[:-1], each.speaker, each.route[-1])) for each in entries]
