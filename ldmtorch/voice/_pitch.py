@@ -61,6 +61,8 @@ class PitchModel:
         intervals that hold about 90% of a held-out recording's hidden frames.
         """
         stream, column, slow = self._stream, self._column, _fading(0.98, self._variance)
+        if isinstance(stream, LinearDynamical) and stream.event_shape[1] == 1 < stream.bias.shape[2]:
+            return stream  # F0 has a layer of its own with several channels, and has learned their sizes.
         if not (isinstance(stream, LinearDynamical) and _has_own_channels(stream)):
             return self._sum([_damped(0.7, 0.6 * self._variance), slow], 0.05 * self._variance)
         assert stream.state_variance is not None and stream.noise_variance is not None

@@ -13,6 +13,7 @@ from ldmtorch import ops
 from ldmtorch._backend.checks import fill_padding, has_values, widest_dtype
 from ldmtorch._backend.covariance import among, factorise, symmetric
 from ldmtorch.distributions import _observations as observations
+from ldmtorch.distributions._arguments import require
 from ldmtorch.distributions._base import SequenceDistribution
 from ldmtorch.distributions._chain import Chain
 from ldmtorch.distributions._observations import Unobserved, clean
@@ -134,7 +135,11 @@ class HiddenState(SequenceDistribution):
         else:
             if model.transition != "full":
                 coefficients = coefficients.mT.diag_embed(dim1=2, dim2=3)
-            chain = Chain.coupled(coefficients, bias, torch.linalg.cholesky(self._kicks()), self.lengths)
+            factor, failed = torch.linalg.cholesky_ex(self._kicks())
+            require(
+                ~failed.any(), "the state has no density: the covariance of its noise or prior is singular"
+            )
+            chain = Chain.coupled(coefficients, bias, factor, self.lengths)
             start = start.movedim(1, -1).diag_embed(dim1=2, dim2=4)
             if model.initial_covariance is not None:  # It has the newest frame first.
                 start = symmetric(model.initial_covariance.to(wide)).expand(batch, -1, -1)

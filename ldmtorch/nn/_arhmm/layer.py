@@ -259,12 +259,14 @@ class ARHMM(ObservedLayer):
 
         Args:
             rows: a row of context for each regime, `[B, S, in_features]` or state ids `[B, S]`. Rows that
-                change with the frame are `[B, T, S, ...]`. With `B` = 1 they serve any batch.
+                change with the frame are `[B, T, S, ...]`. With `B` = 1, or no such axis, they serve any batch.
             transitions, lengths, initial, state: as in `Switching`.
             num_frames: `T`, unless the rows or the transitions give it.
         """
         self._require_framewise("switching")
         axes = rows.ndim - (self.num_states is None) if isinstance(rows, Tensor) else 0
+        if axes == 1:
+            rows, axes = rows[None], 2
         if axes not in (2, 3):
             row = "" if self.in_features is None else f", {self.in_features}"
             raise ValueError(f"rows must be [B, S{row}] or [B, T, S{row}], got {describe(rows)}")

@@ -57,7 +57,7 @@ class EMResult(NamedTuple):
         chain = Chain.sticky(layer.num_states, self.transitions, self.initial)
         like = layer._reference
         transitions, initial = (part.to(like.device, widest_dtype(like)) for part in chain)
-        rows = torch.arange(layer.num_states, device=like.device)[None]
+        rows = torch.arange(layer.num_states, device=like.device)
         return layer.switching(
             rows, transitions, lengths, num_frames=num_frames, initial=initial, state=state
         )
