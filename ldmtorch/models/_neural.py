@@ -127,8 +127,8 @@ class NeuralModel(AcousticModel):
                 width = _output_width(self.networks[rate], width)
         self.layers = nn.ModuleList()
         for (name, *_), size in zip(self.layer_streams, self.stream_sizes, strict=True):
-            spec = chosen.get(name) or specs["source_layer" if name in _SOURCE else "layer"]
-            self.layers.append(build_module(spec, classes, width, size))
+            default = specs["source_layer" if name in _SOURCE else "layer"]
+            self.layers.append(build_module(chosen.get(name) or default, classes, width, size))
         correlated = correlated and self.has_audio
         if correlated and not getattr(self.layers[0], "independent_features", True):
             raise InputError("correlated needs a layer with one independent channel for each feature")

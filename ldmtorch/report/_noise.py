@@ -60,6 +60,8 @@ def compare_in_noise(
         if own.settings.sample_rate != rate or not set(names) <= set(own.splits["test"])
     )
     recorded = {name: corpus.audio(name) for name in names}
+    if text is not None and corpus.speakers:
+        text = corpus.transcripts(text, "test")
     listener: dict[str, Any] = {"text": text, "pack": pack} | (
         {"recognizer": recognizer} if recognizer else {}
     )

@@ -120,6 +120,8 @@ def test(
         raise InputError(f"{data.root}: has no {split} utterances; prepare it with --{split} N")
     if not voice.model.has_audio and (natural_source or noise or np.size(snr) or text is not None):
         raise InputError(f"{run}: was trained on streams alone, so there is no speech to listen to")
+    if text is not None and data.speakers:
+        text = data.transcripts(text, split)
     listener: dict[str, Any] = {"text": text} | ({"recognizer": recognizer} if recognizer else {})
     if text is not None and data.language is not None:
         listener["language"] = data.language.code

@@ -125,3 +125,17 @@ def test_tables_name_speakers_and_styles(tmp_path, table, expected):
     (tmp_path / "table").write_text(table)
     entries = find_transcripts(tmp_path / "table", (), []).entries
     assert {name: each.speaker for name, each in entries.items()} == expected
+
+
+@pytest.mark.parametrize(
+    ("table", "low"),
+    [
+        ("u2|Not this.\nu3|Go on.", "Go on."),
+        ("high/u3|Go on.\nlow/u3|Stop it.", "Stop it."),
+        ("high_u3|Go on.\nlow_u3|Stop it.", "Stop it."),
+        ("id|speaker|text\nu3|high|Go on.\nu3|low|Stop it.", "Stop it."),
+    ],
+)
+def test_each_speakers_transcripts_are_found_for_scoring(two, tmp_path, table, low):
+    (tmp_path / "table").write_text(table)
+    assert two[1].transcripts(tmp_path / "table", "test") == {"high_u3": "Go on.", "low_u3": low}

@@ -134,3 +134,15 @@ def test_streams_lie_beside_worlds_and_follow_their_files(tmp_path):
     plain = build_corpus(*folders)
     np.testing.assert_array_equal(plain["u"].to_matrix(), utterance.features.to_matrix())
     assert len(fingerprints | {plain.fingerprint}) == 3 and not list(plain.root.glob("streams/*"))
+
+
+@pytest.mark.parametrize("rate", [80, 93.75, 500])
+def test_streams_that_run_past_their_labels_leave_a_doubt_that_is_told(tmp_path, rate):
+    past = iter([0.12, 0.03, 0.2, 0.09, 0.15])
+
+    def save(path, values):
+        np.save(path, sensors(np.arange(len(values) + round(next(past) * rate)) / rate))
+
+    write(tmp_path, rate, save)
+    with pytest.warns(InputWarning, match=f"taken as {rate:g} frames a second.*doubt"):
+        build(tmp_path)

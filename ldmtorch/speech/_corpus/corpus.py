@@ -27,6 +27,7 @@ from ldmtorch.speech._signal.audio import fit_samples, read_audio
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Features, Stream, VocoderSettings
 from ldmtorch.speech._signal.vocoder import vocode
 from ldmtorch.speech._text.ipa.language import Language
+from ldmtorch.speech._transcripts.transcripts import transcripts_for
 
 FORMAT_VERSION = 2
 KIND = "ldmtorch corpus"
@@ -298,6 +299,20 @@ class Corpus:
         if not self._has_audio:
             return vocode(self[name].features, self.settings)
         return fit_samples(read_audio(stored_path(self.root, "audio", name))[0], samples)
+
+    def transcripts(self, text: StrPath | Mapping[str, str], split: str) -> dict[str, str]:
+        """What each utterance of a split says, from transcripts as `prepare` reads and pairs them."""
+        texts, problems = {}, list[str]()
+        for speaker in self.speakers or ("",):
+            names = (self.for_speaker(speaker) if speaker else self).splits[split]
+            # `prepare` puts the folder before a name that several speakers have.
+            paths = {
+                name: Path(speaker, name.removeprefix(f"{speaker}_" if speaker else "") + ".wav")
+                for name in names
+            }
+            texts |= transcripts_for(paths, text, problems) if paths else {}
+        InputError.raise_any(problems)
+        return texts
 
     def _sizes(self) -> str:
         minutes = sum(self._frames.values()) / FRAMES_PER_SECOND / 60

@@ -52,7 +52,7 @@ _ROUND_RATES = (
     1250,
     2000,
 )
-_USUAL_HOPS = (128, 256, 512, 1024)
+_BINARY_HOPS, _OTHER_HOPS = (128, 256, 512, 1024), (200, 275, 300, 320)
 _USUAL_SAMPLE_RATES = (16_000, 22_050, 24_000, 44_100, 48_000)
 
 
@@ -135,22 +135,33 @@ def _commonest(values: Iterable[_T]) -> tuple[_T, int]:
 
 
 def _rate_from_lengths(rows: np.ndarray, seconds: np.ndarray, sample_rate: int) -> tuple[float, bool]:
-    """The frames a second under which files last as long as their utterances, and whether it is a usual rate.
+    """The frames a second under which files last as long as their utterances, and whether that is sure.
 
     Every file may be longer or shorter by the same amount, so the scatter counts for more than the excess.
+    Files that stop early count against a rate more than those that run on, as they may past their labels.
     """
 
-    def misfit(rate: float) -> float:
+    def excess_and_scatter(rate: float) -> tuple[float, np.ndarray]:
         excess = rows / rate - seconds
-        usual = np.median(excess)
-        return float(np.abs(excess - usual).clip(max=_SPARE_SECONDS).mean() + 0.1 * abs(usual))
+        usual = float(np.median(excess))
+        return usual, np.abs(excess - usual).clip(max=_SPARE_SECONDS)
 
-    hops = (rate / hop for rate in (sample_rate, *_USUAL_SAMPLE_RATES) for hop in _USUAL_HOPS)
-    usual = min((*_ROUND_RATES, *hops), key=misfit)
+    def misfit(rate: float) -> float:
+        excess, scatter = excess_and_scatter(rate)
+        return float(scatter.mean()) + 0.05 * abs(excess) + max(0, -excess - (_SPARE_FRAMES + 1) / rate)
+
+    hops = [rate / hop for rate in _USUAL_SAMPLE_RATES for hop in _BINARY_HOPS]
+    hops += [sample_rate / hop for hop in (*_BINARY_HOPS, *_OTHER_HOPS)]
+    rate = min((*_ROUND_RATES, *hops), key=misfit)
+    rounding = max(0.5 / rate, 0.006)  # of both lengths, to whole frames
     measured = float(np.clip(np.median((rows - 0.5) / seconds), _SLOWEST, _FASTEST))
-    if misfit(usual) <= 1.5 * misfit(measured) + max(0.3 / usual, 0.006):
-        return usual, True
-    return float(f"{measured:.4g}"), False
+    if misfit(rate) > 1.5 * misfit(measured) + rounding / 2:
+        return float(f"{measured:.4g}"), False
+    excess, scatter = excess_and_scatter(rate)
+    # A few bad files are reported by themselves, and leave no doubt about the rest.
+    return rate, float(np.quantile(scatter, 0.75, method="lower")) <= rounding and abs(excess) <= (
+        _SPARE_FRAMES + 1
+    ) / rate + rounding
 
 
 def _frame_period(name: str, folder: StreamFolder, files: Sequence[_File], axis: int, rate: int) -> float:
@@ -160,10 +171,10 @@ def _frame_period(name: str, folder: StreamFolder, files: Sequence[_File], axis:
         return _commonest(stated)[0]
     rows = np.array([file.shape[axis] for file in files])
     frames = np.array([file.source.frames or file.source.label_frames for file in files])
-    found, usual = _rate_from_lengths(rows, frames / FRAMES_PER_SECOND, rate)
-    if not usual:
+    found, sure = _rate_from_lengths(rows, frames / FRAMES_PER_SECOND, rate)
+    if not sure:
         message = (
-            f"{folder.path}: by their lengths these files have {found:g} frames a second, which is unusual; "
+            f"{folder.path}: taken as {found:g} frames a second, but the files' lengths leave some doubt; "
             f"state the rate with --stream {name}@RATE={folder.path}"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
