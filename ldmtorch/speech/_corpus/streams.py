@@ -153,9 +153,9 @@ def _rate_from_lengths(rows: np.ndarray, seconds: np.ndarray, sample_rate: int) 
     hops = [rate / hop for rate in _USUAL_SAMPLE_RATES for hop in _BINARY_HOPS]
     hops += [sample_rate / hop for hop in (*_BINARY_HOPS, *_OTHER_HOPS)]
     rate = min((*_ROUND_RATES, *hops), key=misfit)
-    rounding = max(0.5 / rate, 0.006)  # of both lengths, to whole frames
+    rounding = 1 / rate + 1 / FRAMES_PER_SECOND  # of both lengths, to whole frames
     measured = float(np.clip(np.median((rows - 0.5) / seconds), _SLOWEST, _FASTEST))
-    if misfit(rate) > 1.5 * misfit(measured) + rounding / 2:
+    if misfit(rate) > 1.5 * misfit(measured) + rounding / 3:
         return float(f"{measured:.4g}"), False
     excess, scatter = excess_and_scatter(rate)
     # A few bad files are reported by themselves, and leave no doubt about the rest.
