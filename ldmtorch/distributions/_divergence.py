@@ -113,8 +113,10 @@ def _precisions(dist: SequenceDistribution, mixing: Tensor | None = None) -> Ten
     if chain.stride > 1:
         columns = _as_columns(weights[:, :, 0].unflatten(1, (frames, features)))
         weights = columns.unflatten(3, (chain.order + 1, features)).flip(3).mT
-    found = sum(shift(squares(rows), -lag) for lag, rows in enumerate(weights.unbind(-1)))
-    return found + (squares(dist.likelihood().loading) if isinstance(dist, HiddenState) else 0)
+    terms = [shift(squares(rows), -lag) for lag, rows in enumerate(weights.unbind(-1))]
+    if isinstance(dist, HiddenState):
+        terms.append(squares(dist.likelihood().loading))
+    return torch.stack(terms).sum(0)
 
 
 @register_kl(SequenceDistribution, Independent)

@@ -13,7 +13,7 @@ from ldmtorch import ops
 from ldmtorch._backend.checks import fill_padding, has_values
 from ldmtorch._backend.covariance import check_covariance
 from ldmtorch.distributions import _observations as observations
-from ldmtorch.distributions._base import SequenceDistribution, for_any_batch
+from ldmtorch.distributions._base import Posterior, SequenceDistribution, for_any_batch
 from ldmtorch.distributions._latent import matrices
 from ldmtorch.distributions._latent.hidden import HiddenState
 from ldmtorch.distributions._latent.one_step import OneStep, predict
@@ -352,7 +352,7 @@ class LinearDynamical(SequenceDistribution):
     def _frames(self, y: Tensor, mask: Tensor | None) -> Tensor:
         return ops.kalman_log_likelihood(self._model, y, mask, per_frame=True)
 
-    def _posterior(self, y: Tensor, mask: Tensor) -> Unobserved:
+    def _posterior(self, y: Tensor, mask: Tensor) -> Posterior:
         if self._validate_args and self._has_exact_feature():
             self._log_prob(y, mask)
         return Unobserved(self._model, y, mask)

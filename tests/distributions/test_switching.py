@@ -114,6 +114,9 @@ def test_what_has_no_exact_answer_is_refused():
         dist.final_state(y, torch.arange(T).expand(B, T) < 3)
     with pytest.raises(ValueError, match="each row of transitions must hold probabilities"):
         Switching(**given | {"transitions": 0.5 * given["transitions"]})
+    coupled = parameters(True, 1, 1) | {"variance": 2 - torch.eye(D).expand(B, 1, S, D, D)}
+    with pytest.raises(ValueError, match="variance must be positive definite"):
+        Switching(**coupled, num_frames=T).log_prob(y)
     with pytest.raises(NotImplementedError, match="Switching has no mean"):
         _ = dist.mean
 

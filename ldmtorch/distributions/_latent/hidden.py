@@ -46,6 +46,8 @@ class HiddenState(SequenceDistribution):
         is_prior: Whether it has seen nothing.
     """
 
+    _read_only = frozenset({"model", "origin", "is_prior", "lengths"})
+
     def __init__(
         self,
         source: SequenceDistribution,
@@ -180,7 +182,7 @@ class HiddenState(SequenceDistribution):
 
     def _repeat(self, count: int) -> Self:
         other, given = self._resized(count), self._given
-        other.model = observations.repeated(self.model, count)
+        vars(other)["model"] = observations.repeated(self.model, count)
         other._given = Unobserved(other.model, repeat_batch(given.y, count), repeat_batch(given.mask, count))
         return other
 

@@ -1,6 +1,6 @@
 """Each frame as it is predicted from those before it."""
 
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -26,7 +26,7 @@ class OneStep(NamedTuple):
 
 
 def predict(model: ops.StateSpace, y: Tensor, mask: Tensor | None) -> OneStep:
-    spread = "variance" if model.loading is None else "covariance"
+    spread: Literal["variance", "covariance"] = "variance" if model.loading is None else "covariance"
     y = y.to(widest_dtype(y)) if model.is_coupled else y  # A loading may cancel large entries.
     mean, variance, _ = ops.kalman_moments(model, y, mask, given="past", spread=spread)
     assert variance is not None

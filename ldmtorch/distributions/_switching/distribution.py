@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Self
 
 import torch
@@ -256,7 +255,9 @@ class Switching(SequenceDistribution):
             error = y[:, :, None] - bias - torch.einsum(rule, coefficients, past)
             if self._is_full:
                 used = fill_padding(torch.ones_like(bias, dtype=torch.bool), inside, False)
-                factor = torch.linalg.cholesky(symmetric(among(self.conditional_variance, used).to(wide)))
+                covariance = symmetric(among(self.conditional_variance, used).to(wide))
+                factor, failed = torch.linalg.cholesky_ex(covariance)
+                require(~failed.any(), "variance must be positive definite, got a matrix that is not")
                 unit = torch.eye(y.shape[2], dtype=wide, device=y.device)
                 whitening = torch.linalg.solve_triangular(factor, unit, upper=False)
                 white, scale = torch.einsum("btsde,btse->btsd", whitening, error), factor.diagonal(0, 3, 4)
@@ -270,10 +271,9 @@ class Switching(SequenceDistribution):
         """The distribution of `y` given its regimes `[B, T]`."""
         batch, frames = (torch.arange(size, device=paths.device) for size in paths.shape)
         places = batch[:, None], frames.clamp(max=self.bias.shape[1] - 1), paths
-        parts = [part[places] for part in (self.coefficients, self.bias, self.conditional_variance)]
-        build: Callable[..., Autoregressive | Summarized]
-        if self.summaries is None:
-            build = partial(Autoregressive.full if self._is_full else Autoregressive, validate_args=False)
-        else:
-            build = partial(Summarized, self.summaries, order=self.order)
-        return build(*parts, self.lengths, state=SequenceState("", self._history))
+        parts = self.coefficients[places], self.bias[places], self.conditional_variance[places]
+        state = SequenceState("", self._history)
+        if self.summaries is not None:
+            return Summarized(self.summaries, *parts, self.lengths, order=self.order, state=state)
+        build: Callable[..., Autoregressive] = Autoregressive.full if self._is_full else Autoregressive
+        return build(*parts, self.lengths, state=state, validate_args=False)

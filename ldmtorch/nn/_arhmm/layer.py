@@ -259,7 +259,7 @@ class ARHMM(ObservedLayer):
 
         Args:
             rows: a row of context for each regime, `[B, S, in_features]` or state ids `[B, S]`. Rows that
-                change with the frame are `[B, T, S, ...]`. With `B` = 1, or no such axis, they serve any batch.
+                change with the frame are `[B, T, S, ...]`. With `B` = 1 or left out, they serve any batch.
             transitions, lengths, initial, state: as in `Switching`.
             num_frames: `T`, unless the rows or the transitions give it.
         """

@@ -36,7 +36,9 @@ def check_dynamics(name: str, found: object) -> list[Dynamics]:
 def join(blocks: list[Dynamics], like: Tensor) -> Blocks:
     """`like` has the dtype and the device."""
     zeros = [[0.0] * len(block.transition) for block in blocks]
-    rest, loading, bias = [], [], []
+    rest: list[Tensor | float] = []
+    loading: list[Tensor | float] = []
+    bias = []
     for block, zero in zip(blocks, zeros, strict=True):
         rest += block.rest or zero
         loading += block.loading or [1.0, *zero[1:]]
