@@ -89,4 +89,7 @@ def check_learned(
             )
             warnings.warn(message, InputWarning, stacklevel=1)
         return
-    raise InputError(f"{root}: training diverged: {fault}; {advice}, and train again with --overwrite")
+    if by_gradient:
+        raise InputError(f"{root}: training diverged: {fault}; {advice}, and train again with --overwrite")
+    # EM's weights are what its settings ask for, as when unstable filters are kept for their likelihood.
+    warnings.warn(f"{root}: the voice diverges: {fault}; {advice}", InputWarning, stacklevel=1)
