@@ -31,7 +31,10 @@ def _fits(shape: torch.Size, axes: list[str], sizes: dict[str, int]) -> bool:
     if len(shape) != len(axes):
         return False
     known = dict(sizes)
-    return all(known.setdefault(axis, size) == size for axis, size in zip(axes, shape, strict=True))
+    for index, axis in enumerate(axes):  # noqa: SIM110 - a generator takes twice as long, on every frame
+        if known.setdefault(axis, shape[index]) != shape[index]:
+            return False
+    return True
 
 
 def has_values(tensor: Tensor) -> bool:

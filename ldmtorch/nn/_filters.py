@@ -21,8 +21,9 @@ def levinson(reflections: Tensor) -> Tensor:
 
 def leak(coefficients: Tensor) -> Tensor:
     """`1 - sum(coefficients)`: a bias of `leak * level` makes the recursion settle at `level`."""
-    remainder = torch.ones((), dtype=coefficients.dtype, device=coefficients.device)
-    for tap in coefficients.unbind(-1):
+    first, *later = coefficients.unbind(-1) or [coefficients.new_zeros(())]
+    remainder = 1 - first
+    for tap in later:
         remainder = remainder - tap  # in this order the sum is exact for poles near 1
     return remainder
 

@@ -225,3 +225,16 @@ def test_no_float64_is_made_on_a_device_that_lacks_it(kind, options, monkeypatch
         layer(context, durations=DURATIONS.to("meta"), num_frames=T)
         if kind is ARHMM and layer.framewise:
             layer.emissions(context, torch.empty(B, T, D, device="meta"))
+
+
+def test_the_links_kernel_serves_batched_gradients_and_stops_at_a_clamp():
+    layer, context = CriticallyDampedLDM(F, D), torch.randn(1, 6, F) * torch.logspace(0, 3, 6)[:, None]
+
+    def logs(x):
+        return torch.cat([value.abs().log() for name, value in layer.values(x).items() if name != "phi"], -1)
+
+    with ops.plain_torch():
+        expected = torch.autograd.functional.jacobian(logs, context)
+    assert (expected[0, -1, D:] == 0).all(-1).all(-1).all(-1).any()
+    for vectorize in (False, True):
+        assert_close(torch.autograd.functional.jacobian(logs, context, vectorize=vectorize), expected)

@@ -31,7 +31,8 @@ def linear_map(context: Tensor, weight: Tensor, bias: Tensor, dtype: torch.dtype
         context, weight, bias = context.to(dtype), weight.to(dtype), bias.to(dtype)
     elif context.dtype != weight.dtype and not torch.is_autocast_enabled(context.device.type):
         raise ValueError(f"context must have the layer's dtype {weight.dtype}, got {context.dtype}")
-    return functional.linear(context, weight, bias).to(working_dtype(weight))
+    raw = functional.linear(context, weight, bias)
+    return raw if raw.dtype.itemsize >= 4 else raw.float()
 
 
 class Head(nn.Module):

@@ -292,9 +292,8 @@ class HeadedLayer(SequenceLayer):
         check_frames(y, self.out_features, timing.shape)
         return timing, self._observations(y, timing.lengths, mask)
 
-    def _row_values(self, context: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
-        """The parameters that depend on the context, `[B, N, ...]`, in float32 at least."""
-        heads = [head for head in self._heads().values() if not head.tied]
+    def _row_values(self, context: Tensor, heads: list[Head], dtype: torch.dtype | None) -> dict[str, Tensor]:
+        """The values of `heads`, which depend on the context, `[B, N, ...]`, in float32 at least."""
         if self.num_states is not None or not heads or any(map(has_hooks, heads)):
             return {head.name: head(context, dtype) for head in heads}
         # With nothing waiting for the heads to be called, one product serves them all.
@@ -317,9 +316,14 @@ class HeadedLayer(SequenceLayer):
 
         Tied ones are views with stride 0 or, if named in `compact`, lack those two axes.
         """
-        values = {name: timing.spread(rows) for name, rows in self._row_values(timing.context, dtype).items()}
-        for name, head in self._heads().items():
-            if head.tied:
+        heads = self._heads().values()
+        values = self._row_values(timing.context, [head for head in heads if head.source != "tied"], dtype)
+        if timing.rows is not None:
+            values = {name: timing.spread(rows) for name, rows in values.items()}
+        for head in heads:
+            if head.name not in values:
                 value = head(None, dtype)
-                values[name] = value if name in compact else value.expand(*timing.shape, *head.shape)
+                values[head.name] = (
+                    value if head.name in compact else value.expand(*timing.shape, *head.shape)
+                )
         return values
