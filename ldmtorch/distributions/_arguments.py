@@ -30,7 +30,8 @@ def check_values(name: str, value: Tensor, domain: Domain, lengths: Tensor | Non
     distinct = value
     if 0 in value.stride():
         distinct = value[tuple(slice(1 if stride == 0 else None) for stride in value.stride())]
-    if all(is_inside(bound.item()) for bound in torch.aminmax(distinct)):
+    bounds = [distinct.sum()] if domain == "finite" else torch.aminmax(distinct)  # A sum is quicker.
+    if all(is_inside(bound.item()) for bound in bounds):
         return
     value = fill_padding(value, lengths, 1.0)
     if not all(is_inside(bound.item()) for bound in torch.aminmax(value)):

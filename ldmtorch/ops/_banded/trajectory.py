@@ -1,6 +1,7 @@
 """The Gaussian over a trajectory that per-frame Gaussians over its windowed values imply."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -18,6 +19,7 @@ from ldmtorch._windows import Windows, check_trajectory, check_windows, taps
 from ldmtorch.ops._banded import trajectory_kernel
 from ldmtorch.ops._banded.cholesky import banded_solve, cholesky_unchecked
 from ldmtorch.ops._banded.windows import apply_windows, window_mask
+from ldmtorch.ops._shortcuts import is_untracked
 
 _CACHED_VECTORS = 2**14  # 4 MB of a task's working memory
 
@@ -42,7 +44,9 @@ def mlpg(
     """
     windows = check_trajectory(means, variances, windows)
     dtype = working_dtype(means, variances)
-    op = _mlpg if is_compiled(means) else _plain_mlpg
+    op: Callable[..., Tensor] = _mlpg if is_compiled(means) else _plain_mlpg
+    if is_untracked(means, variances):
+        op = _mlpg_on_cpu
     return op(cast(means, dtype), cast(variances, dtype), check_lengths(lengths, means), flatten(windows))
 
 
@@ -159,11 +163,7 @@ def _table(joined: tuple[float, ...], count: int) -> tuple[trajectory_kernel.Tap
     )
     reach = np.array([(max(-window[0][0], 0), max(window[-1][0], 0)) for window in listed])
     is_near = size == 3 and reach.max() == 1 and listed[0] == [(0, 1.0)] and count <= 3
-    near = (
-        np.pad(windows[1:, centre - 1 : centre + 2], ((0, 3 - count), (0, 0)))
-        if is_near
-        else np.empty((0, 3))
-    )
+    near = np.pad(windows[1:, centre - 1 : centre + 2], ((0, 3 - count), (0, 0))) if is_near else None
     table = trajectory_kernel.Taps(
         starts=np.cumsum([0, *map(len, listed)]),
         offsets=np.array([offset for window in listed for offset, _ in window]),
@@ -192,18 +192,26 @@ def run(
     run_parallel(function, lane_work(counts, means.shape[3], cost), *arrays, *rest)
 
 
-@define_op(lambda means, *_: means.new_empty(*means.shape[:2], means.shape[3]))
-def _mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
+def _mlpg_on_cpu(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
     counts = as_lengths(lengths, means.shape[1])
     out = new_output(means, counts, (*means.shape[:2], means.shape[3]))
     (table, size), vectors = _table(tuple(windows), means.shape[2]), max(-(-means.shape[3] // LANES), 1)
     # Memory is read far faster in whole frames, as long as what a task keeps of them stays in the cache.
-    tasks = -(-vectors // max(_CACHED_VECTORS // max(means.shape[1], 1), 1)) if len(table.near) else vectors
+    tasks = (
+        -(-vectors // max(_CACHED_VECTORS // max(means.shape[1], 1), 1))
+        if table.near is not None
+        else vectors
+    )
     each = -(-vectors // tasks)
     work = np.repeat(counts * 40 * each, -(-means.shape[3] // (each * LANES)))
     arrays = as_broadcast_array(means), as_broadcast_array(variances)
     run_parallel(trajectory_kernel.mean, work, *arrays, table, size, counts, each, out.numpy())
     return out
+
+
+@define_op(lambda means, *_: means.new_empty(*means.shape[:2], means.shape[3]))
+def _mlpg(means: Tensor, variances: Tensor, lengths: Tensor, windows: list[float]) -> Tensor:
+    return _mlpg_on_cpu(means, variances, lengths, windows)
 
 
 @define_op(empty_gradients(2))

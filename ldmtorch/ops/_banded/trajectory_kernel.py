@@ -7,7 +7,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import overload
 from numpy import ndarray
 
 from ldmtorch._backend.numba.jit import inline, kernel, subroutine
@@ -21,25 +22,18 @@ class Taps(NamedTuple):
     """Window w has the taps `starts[w] <= i < starts[w+1]`, with `weights[i]` on frame `t + offsets[i]`.
 
     `reach` [W, 2] says how far each looks back and ahead. The usual windows are `[1]` and one or two more
-    that reach one frame each way. `near` [2, 3] has those weights of t-1, t and t+1, or else it is empty.
+    that reach one frame each way. `near` [2, 3] has those weights of t-1, t and t+1, or else it is None,
+    so that only the way that is taken gets compiled.
     """
 
     starts: ndarray
     offsets: ndarray
     weights: ndarray
     reach: ndarray
-    near: ndarray
+    near: ndarray | None
 
 
-class Room(NamedTuple):
-    """Working memory for G vectors of features: `[G, T, size]`, `[G, T]` and `[G, ROWS]`."""
-
-    factor: Any
-    mu: Any
-    rows: Any
-
-
-ROWS = 13
+ROWS = 13  # what `_generate_near` carries for each vector of features
 
 
 @inline
@@ -80,48 +74,56 @@ def _weighed(m: ndarray, v: ndarray, at: Any, count: int) -> Any:
 
 
 @subroutine
-def _generate_near(m: ndarray, v: ndarray, windows: Any, at: Any, length: int, room: Room) -> None:
-    """`_generate` for the usual windows, in one pass each way that reads each frame's vectors in a row.
+def _generate_near(
+    m: ndarray, v: ndarray, windows: Any, at: Any, length: int, factor: ndarray, mu: ndarray, rows: ndarray
+) -> None:
+    """`_generate` for the usual windows, in one pass each way that reads a frame's G vectors in a row.
 
     Frame t completes row t-1 of P and of the right-hand side, which is factorised and substituted at once.
     A vector's `rows` hold P[s, s], P[s, s-1], P[s, s-2] and the right-hand side, so far, of that row and of
     the next. Then come the last two inverse pivots, the last two results of substitution, and L[s, s-1].
     """
-    (b, start, count), (factor, mu, rows), zero, features = at, room, splat(0.0), m.shape[3]
+    (b, start, count), zero, features, G = at, splat(0.0), m.shape[3], len(rows)
     b1, h1, a1 = windows.near[0, 0], windows.near[0, 1], windows.near[0, 2]
     b2, h2, a2 = windows.near[1, 0], windows.near[1, 1], windows.near[1, 2]
-    for g in range(len(rows)):
+    for g in range(G):
         for i in range(ROWS):
             rows[g, i] = zero
     for t in range(length + 1):
         has_second = is_valid(windows, 1, t, length)
         has_third = m.shape[2] > 2 and is_valid(windows, 2, t, length)
-        for g in range(len(rows)):
-            d, s = min(start + g * LANES, features - count), rows[g]
-            if len(rows) * LANES < features:
-                for w in range(3):
-                    _fetch_ahead(m, b, t, w, d)
-                    _fetch_ahead(v, b, t, w, d)
+        for g in range(G):
+            d = min(start + g * LANES, features - count)
+            for w in range(3 if features > G * LANES else 0):
+                _fetch_ahead(m, b, t, w, d)
+                _fetch_ahead(v, b, t, w, d)
             p0, r0 = _weighed(m, v, (b, t, 0, d), count) if t < length else (zero, zero)
             p1, r1 = _weighed(m, v, (b, t, 1, d), count) if has_second else (zero, zero)
             p2, r2 = _weighed(m, v, (b, t, 2, d), count) if has_third else (zero, zero)
+            s = rows[g]
             if t > 0:
                 left = s[1] - s[2] * s[12]
                 l1, l2 = left * s[8], s[2] * s[9]
                 inverse = 1.0 / (s[0] + b1 * b1 * p1 + b2 * b2 * p2 - l2 * s[2] - l1 * left)
-                z = s[3] + b1 * r1 + b2 * r2 - l2 * s[11] - l1 * s[10]
-                s[8], s[9], s[10], s[11], s[12] = inverse, s[8], z, s[10], l1
-                factor[g, t - 1, 0], factor[g, t - 1, 1], factor[g, t - 1, 2] = inverse, l1, l2
-                mu[g, t - 1] = z * inverse
+                solved = s[3] + b1 * r1 + b2 * r2 - l2 * s[11] - l1 * s[10]
+                s[8], s[9], s[10], s[11], s[12] = inverse, s[8], solved, s[10], l1
+                place = (t - 1) * G + g
+                factor[place, 0], factor[place, 1], factor[place, 2], mu[place] = (
+                    inverse,
+                    l1,
+                    l2,
+                    solved * inverse,
+                )
             s[0], s[1] = s[4] + p0 + h1 * h1 * p1 + h2 * h2 * p2, s[5] + b1 * h1 * p1 + b2 * h2 * p2
             s[2], s[3] = s[6], s[7] + r0 + h1 * r1 + h2 * r2
             s[4], s[5] = a1 * a1 * p1 + a2 * a2 * p2, h1 * a1 * p1 + h2 * a2 * p2
             s[6], s[7] = b1 * a1 * p1 + b2 * a2 * p2, a1 * r1 + a2 * r2
-    for g in range(len(rows)):
+    for g in range(G):
         owed1 = owed2 = zero
         for t in range(length - 1, -1, -1):
-            mu[g, t] = value = mu[g, t] - owed1
-            owed1, owed2 = owed2 + factor[g, t, 1] * value, factor[g, t, 2] * value
+            place = t * G + g
+            mu[place] = value = mu[place] - owed1
+            owed1, owed2 = owed2 + factor[place, 1] * value, factor[place, 2] * value
 
 
 @subroutine
@@ -149,20 +151,29 @@ def accumulate(
 
 
 @subroutine
-def _generate(m: ndarray, v: ndarray, windows: Any, at: Any, length: int, room: Room) -> None:
-    """Fill in the factor of P, and mu. Only the usual windows may have room for several vectors."""
-    if len(windows.near):
-        _generate_near(m, v, windows, at, length, room)
-        return
-    accumulate(m, v, windows, at, length, room.factor[0], room.mu[0])
-    factorize(room.factor[0], length)
-    solve(room.factor[0], room.mu[0], length)
+def _generate_any(
+    m: ndarray, v: ndarray, windows: Any, at: Any, length: int, factor: ndarray, mu: ndarray, rows: ndarray
+) -> None:
+    accumulate(m, v, windows, at, length, factor, mu)
+    factorize(factor, length)
+    solve(factor, mu, length)
 
 
-@register_jitable
-def _new_room(vectors: int, frames: int, size: int) -> Room:
-    factor, mu = np.empty((vectors, frames, size, LANES)), np.empty((vectors, frames, LANES))
-    return Room(as_vectors(factor), as_vectors(mu), as_vectors(np.empty((vectors, ROWS, LANES))))
+def _generate(m: ndarray, v: ndarray, windows: Any, *rest: Any) -> None:
+    """Fill in the factor of P, and mu, by frame and then by vector. Only `near` windows may have several."""
+    (_generate_any if windows.near is None else _generate_near)(m, v, windows, *rest)
+
+
+@overload(_generate, inline="always")
+def _generate_by_type(
+    m: Any, v: Any, windows: Any, at: Any, length: Any, factor: Any, mu: Any, rows: Any
+) -> Any:
+    chosen = _generate_any if windows[Taps._fields.index("near")] == types.none else _generate_near
+
+    def call(m: Any, v: Any, windows: Any, at: Any, length: Any, factor: Any, mu: Any, rows: Any) -> Any:
+        chosen(m, v, windows, at, length, factor, mu, rows)
+
+    return call
 
 
 @kernel
@@ -171,14 +182,16 @@ def mean(
     out: ndarray,
 ) -> None:  # fmt: skip
     """A task is one sequence and that many `vectors` of features."""
-    room, features = _new_room(vectors, out.shape[1], size), out.shape[2]
+    places, features = out.shape[1] * vectors, out.shape[2]
+    factor, mu = as_vectors(np.empty((places, size, LANES))), as_vectors(np.empty((places, LANES)))
+    rows = as_vectors(np.empty((vectors, ROWS, LANES)))
+    groups = -(-features // (vectors * LANES))
     for task in range(first, last):
-        b, group = divmod(task, -(-features // (vectors * LANES)))
-        d, count = whole_vector(group * vectors, features)
-        _generate(m, v, windows, (b, d, count), lengths[b], room)
+        b, (d, count) = task // groups, whole_vector(task % groups * vectors, features)
+        _generate(m, v, windows, (b, d, count), lengths[b], factor, mu, rows)
         for t in range(lengths[b]):
             for g in range(vectors):
-                store(out, (b, t, min(d + g * LANES, features - count)), count, room.mu[g, t])
+                store(out, (b, t, min(d + g * LANES, features - count)), count, mu[t * vectors + g])
 
 
 @kernel
@@ -188,13 +201,13 @@ def mean_gradient(
 ) -> None:  # fmt: skip
     """With u = P^-1 grad, the gradient of m is Wu / v, and that of v is Wu (W mu - m) / v^2."""
     frames = grad_m.shape[1]
-    room = _new_room(1, frames, size)
-    factor, mu = room.factor[0], room.mu[0]
+    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    rows = as_vectors(np.empty((1, ROWS, LANES)))
     u = as_vectors(np.empty((frames, LANES)))
     for task in range(first, last):
         b, d, count = _task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, room)
+        _generate(m, v, windows, (b, d, count), length, factor, mu, rows)
         for t in range(length):
             u[t] = load(grad, (b, t, d), count)
         solve(factor, u, length)
@@ -217,12 +230,12 @@ def log_prob(
 ) -> None:  # fmt: skip
     """With P = L D L', the entries of L'(y - mu) are independent, with precisions D."""
     frames = y.shape[1]
-    room = _new_room(1, frames, size)
-    factor, mu = room.factor[0], room.mu[0]
+    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    rows = as_vectors(np.empty((1, ROWS, LANES)))
     for task in range(first, last):
         b, d, count = lane_task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, room)
+        _generate(m, v, windows, (b, d, count), length, factor, mu, rows)
         squares, mantissa, exponent = splat(0.0), splat(1.0), splat(0.0)
         for t in range(length - 1, -1, -1):
             mu[t] = error = load(y, (b, t, d), count) - mu[t]
@@ -243,14 +256,14 @@ def log_prob_gradient(
     """With e = W(y - mu), m has the gradient e / v, and v has (e (e + 2 (W mu - m)) - W P^-1 W') / 2v^2."""
     starts, offsets, weights = windows.starts, windows.offsets, windows.weights
     frames = y.shape[1]
-    room = _new_room(1, frames, size)
-    factor, mu = room.factor[0], room.mu[0]
+    factor, mu = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
+    rows = as_vectors(np.empty((1, ROWS, LANES)))
     inverse, error = as_vectors(np.empty((frames, size, LANES))), as_vectors(np.empty((frames, LANES)))
     of_y = as_vectors(np.empty((frames, LANES)))
     for task in range(first, last):
         b, d, count = _task(task, m.shape[3])
         length = lengths[b]
-        _generate(m, v, windows, (b, d, count), length, room)
+        _generate(m, v, windows, (b, d, count), length, factor, mu, rows)
         invert(factor, inverse, length)
         for t in range(length):
             error[t], of_y[t] = load(y, (b, t, d), count) - mu[t], splat(0.0)
