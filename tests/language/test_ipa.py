@@ -33,7 +33,7 @@ def test_the_chart_agrees_with_panphon():
 
 
 def test_every_symbol_and_common_compound_has_features_of_its_own():
-    compounds = "aɪ aʊ ɔɪ eɪ ia ts tʃ pf tɕ pʰ tʲ kʷ t̪ ã aː n̩ l̥ kʼ sˤ"
+    compounds = "aɪ aɪə aʊ ɔɪ eɪ ia ts tʃ pf tɕ pʰ tʲ kʷ t̪ ã aː n̩ l̥ kʼ sˤ"
     phones = [*set(_CHART) - {"g"}, *compounds.split()]
     assert len({features(phone) for phone in phones}) == len(phones)
     assert features("t͡ʃ") == features("tʃ") == features("ʧ") and features("aɪ̯") == features("aɪ")

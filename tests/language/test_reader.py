@@ -85,6 +85,10 @@ def test_invisible_differences_do_not_matter(code):
         assert read(code, text).labels == plain
 
 
+def test_a_letter_like_an_apostrophe_is_not_named():
+    assert read("de", "Hawaiʻi").labels == read("de", "Hawai'i").labels
+
+
 def test_text_is_never_a_command():
     assert words("en-us", "[[h@loU]]")["h@loU"].startswith("eɪ tʃ")
     assert read("en-us", "one \x0150P\x00 two").labels == read("en-us", "one 50P two").labels

@@ -134,7 +134,7 @@ def _joined(first: set[str], symbol: str) -> set[str]:
         if second <= first and first - second <= {"long", *_MARKS}:
             return first | {"long"}
         targets = {f"to_{name}" for name in _TARGETS if name in second}
-        return first | {"diphthong"} | targets | second & {"rhotic"}
+        return first | {"long" if "diphthong" in first else "diphthong"} | targets | second & {"rhotic"}
     if "vowel" in first:
         return first | second & {"nasal", "lateral", "rhotic"}
     if symbol == "h":

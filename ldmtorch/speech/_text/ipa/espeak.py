@@ -28,6 +28,8 @@ from ldmtorch.speech._labels.ipa import features, is_mark
 from ldmtorch.speech._labels.ipa_contexts import Phone
 
 _PATIENCE_SECONDS = 60
+# It would say the names of the letters that look like an apostrophe.
+_APOSTROPHES = dict.fromkeys(range(0x2B9, 0x2C0), "'")
 _LANGUAGE_SWITCH = re.compile(r"\([\w-]*\)")
 # Where it knows no IPA for a phoneme, its own ASCII names show through.
 _FROM_ASCII = str.maketrans(
@@ -192,7 +194,7 @@ def _word(ipa: str, own_names: str) -> list[Phone]:
 def pronounce(voice: str, texts: Sequence[str]) -> list[list[list[Phone]]]:
     """The spoken words of each text. The texts must hold no control characters, which are its commands."""
     try:
-        replies = _process(os.getpid()).ask(voice, texts)
+        replies = _process(os.getpid()).ask(voice, [text.translate(_APOSTROPHES) for text in texts])
     except ChildProcessError as error:
         raise InputError(f"espeak-ng failed on the text {texts[0]!r:.60}: {error}") from None
     spoken = []
