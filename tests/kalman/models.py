@@ -12,15 +12,21 @@ from ldmtorch.distributions import LinearDynamical
 from tests.ops.oracle import LENGTHS, B, T, as_matrices, normal, positive
 
 
+def factored():
+    """No error bound is ever small enough, so coupled channels keep to the factored form."""
+    return mock.patch("ldmtorch.ops._kalman.route.tolerance", return_value=0.0)
+
+
 @contextlib.contextmanager
-def _exacting():
-    """The plain path, on which the error bound of the quick scans is never small enough."""
-    with mock.patch("ldmtorch.ops._kalman.route.tolerance", return_value=0.0), ops.plain_torch():
+def _refined():
+    with factored(), ops.plain_torch():
         yield
 
 
 every_filter = pytest.mark.parametrize(
-    "path", [contextlib.nullcontext, ops.plain_torch, _exacting], ids=["compiled", "plain", "refined"]
+    "path",
+    [contextlib.nullcontext, factored, ops.plain_torch, pytest.param(_refined, marks=pytest.mark.slow)],
+    ids=["compiled", "factored", "plain", "refined"],
 )
 
 

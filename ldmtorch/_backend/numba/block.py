@@ -175,15 +175,34 @@ def narrowed(typing: Any, row: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def from_lane(typing: Any, first: Any) -> Any:
-    """`from_lane(first)`: a vector of `WIDE` numbers that are 1 from that lane on, and 0 before it."""
+def joined(typing: Any, block: Any, numbers: Any) -> Any:
+    """`joined(block, numbers)`: an entry for the block, from as many of a tuple's numbers as it has lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = ir.Constant(ir.VectorType(values[0].type, WIDE), list(range(WIDE)))
-        is_set = builder.icmp_signed(">=", places, _repeated(builder, values[0], WIDE))
-        return builder.uitofp(is_set, ir.VectorType(ir.DoubleType(), WIDE))
+        vector = ir.Constant(context.get_value_type(block.entry), ir.Undefined)
+        for lane in range(block.entry.lanes):
+            vector = builder.insert_element(
+                vector, builder.extract_value(values[1], lane), ir.IntType(32)(lane)
+            )
+        return vector
 
-    return Vector(WIDE)(types.int64), lower
+    return block.entry(block, numbers), lower
+
+
+@intrinsic
+def between(typing: Any, block: Any, low: Any, high: Any) -> Any:
+    """`between(block, low, high)`: an entry for the block that is 1 in the lanes `low:high`, and else 0."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = block.entry.lanes
+        places = ir.Constant(ir.VectorType(values[1].type, lanes), list(range(lanes)))
+        after, before = (
+            builder.icmp_signed(sign, places, _repeated(builder, bound, lanes))
+            for sign, bound in zip((">=", "<"), values[1:], strict=True)
+        )
+        return builder.uitofp(builder.and_(after, before), context.get_value_type(block.entry))
+
+    return block.entry(block, types.int64, types.int64), lower
 
 
 @intrinsic

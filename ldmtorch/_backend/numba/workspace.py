@@ -5,7 +5,9 @@ hundreds of words, and Numba compile as many. The pointer leads to a table with 
 number, or else a block's address and shape.
 """
 
+import ctypes
 import math
+from array import array
 from collections.abc import Mapping
 from typing import Any
 
@@ -73,9 +75,9 @@ class Workspace:
     """
 
     def __init__(self, title: str, vectors: Shapes, indices: Shapes, given: Mapping[str, Any]) -> None:
-        self._given = given
-        self._rows = {name: row for row, name in enumerate([*vectors, *indices, *given])}
-        self._defaults = [_describe(value) for value in given.values()]
+        self._kinds = {name: _kind(value) for name, value in given.items()}
+        self._starts = {name: _ROW * row for row, name in enumerate(given)}
+        self._defaults = self.describe(given, array("q", [0] * _ROW * len(given)))
 
         def kind_of(value: Any) -> types.Type:
             if not isinstance(value, np.ndarray):
@@ -95,29 +97,45 @@ class Workspace:
         self.open = intrinsic(typing)
 
     def plan(self, vectors: Shapes, indices: Shapes, lanes: int) -> tuple[np.ndarray, int]:
-        """The table, with offsets for the addresses of scratch blocks, and the numbers that those hold."""
+        """The scratch blocks' rows of the table, with offsets for addresses, and their size in all."""
         rows, end = [], 0
         for shapes, width in ((vectors, lanes), (indices, 1)):
             for shape in shapes.values():
                 rows.append([8 * end, *shape, 0, 0][:_ROW])
                 end += _LINE * (math.prod(shape) * width // _LINE + 2)
-        return np.array(rows + self._defaults, np.int64), end
+        return np.array(rows, np.int64).ravel(), end
 
-    def table(self, plan: tuple[np.ndarray, int], values: Mapping[str, Any]) -> np.ndarray:
-        """A table with zeroed scratch blocks of its own. The arrays in `values` must outlive its use."""
-        rows, numbers = plan
-        memory = np.zeros(rows.size + numbers + _LINE, np.int64)
-        table, free = memory[: rows.size].reshape(rows.shape), memory.ctypes.data + rows.nbytes
-        table[:] = rows
-        table[: len(rows) - len(self._given), 0] += free + -free % (8 * _LINE)
+    def describe(self, values: Mapping[str, Any], others: array | None = None) -> array:
+        """The given rows of the table: these, or else the `others`, or else the defaults.
+
+        The arrays must outlive its use.
+        """
+        rows = (self._defaults if others is None else others)[:]
         for name, value in values.items():
-            if isinstance(value, np.ndarray):
-                like = self._given[name]
-                assert value.flags.c_contiguous and (value.dtype, value.ndim) == (like.dtype, like.ndim), name
-            table[self._rows[name]] = _describe(value)
-        return table
+            start = self._starts[name]
+            if type(value) is np.ndarray:
+                assert value.flags.c_contiguous and _kind(value) == self._kinds[name], name
+                rows[start : start + 1 + value.ndim] = array("q", (_address(value), *value.shape))
+            else:
+                rows[start] = value
+        return rows
+
+    def table(self, plan: tuple[np.ndarray, int], given: array) -> np.ndarray:
+        """A table from what `plan` and `describe` return, with zeroed scratch blocks of its own."""
+        rows, numbers = plan
+        size = len(rows) + len(given)
+        memory = np.zeros(size + numbers + _LINE, np.int64)
+        free = _address(memory) + 8 * size
+        memory[: len(rows)], memory[len(rows) : size] = rows, given
+        memory[: len(rows) : _ROW] += free + -free % (8 * _LINE)
+        return memory
 
 
-def _describe(value: Any) -> list[int]:
-    row = [value.ctypes.data, *value.shape, 0, 0] if isinstance(value, np.ndarray) else [int(value), 0, 0, 0]
-    return row[:_ROW]
+def _kind(value: Any) -> Any:
+    return (value.dtype, value.ndim) if isinstance(value, np.ndarray) else None
+
+
+def _address(value: np.ndarray) -> int:
+    if value.size and value.flags.writeable:  # It takes a third of the time of the general way.
+        return ctypes.addressof(ctypes.c_char.from_buffer(value))
+    return value.ctypes.data

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ldmtorch._backend.dispatch import define_op, empty_gradients, set_gradient
 from ldmtorch.ops._kalman import route
-from ldmtorch.ops._kalman.joint.batch import kept_shape
-from ldmtorch.ops._kalman.model import LAGGED, Answer, Inputs, Request
+from ldmtorch.ops._kalman.joint.passes import kept_shape
+from ldmtorch.ops._kalman.model import Answer, Inputs, Request
 from ldmtorch.ops._kalman.plain import batch as plain
 
 _FIELDS = len(Inputs._fields)
@@ -25,9 +25,7 @@ def _records(*arguments: Any) -> tuple[Inputs, Request, float]:
 
 def _empty_answer(*arguments: Any) -> list[Tensor]:
     inputs, request, _ = _records(*arguments)
-    batch, frames, size = inputs.bias.shape
-    stacked = size * (inputs.order + (request.spread == LAGGED))
-    kept = (0,) if inputs.loading is None else kept_shape(batch, frames, stacked)
+    kept = (0,) if inputs.loading is None else kept_shape(inputs, request)
     return [inputs.y.new_empty(shape) for shape in (*request.shapes(inputs), kept)]
 
 
@@ -37,10 +35,10 @@ def kalman_inference(
     initial_mean: Tensor, initial_variance: Tensor, loading: Tensor | None, mask: Tensor, lengths: Tensor,
     is_damped: bool, when: int, spread: int, limit: float,
 ) -> list[Tensor]:  # fmt: skip
-    """The fields of `Answer`. `limit` is for the form in plain torch."""
+    """The fields of `Answer`. `limit` is the relative error that a quick form may risk."""
     dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
     inputs = Inputs(y, *dynamics, noise_variance, *initial, loading, mask, lengths, is_damped)
-    return [*route.answer(inputs, Request(when, spread))]
+    return [*route.answer(inputs, Request(when, spread), limit)]
 
 
 def _empty_gradients(of_terms: Any, of_means: Any, of_spreads: Any, *arguments: Any) -> list[Tensor]:
@@ -61,7 +59,9 @@ def _kalman_inference_gradient(
 ) -> list[Tensor]:  # fmt: skip
     dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
     inputs = Inputs(y, *dynamics, noise_variance, *initial, loading, mask, lengths, is_damped)
-    return route.gradient(inputs, Request(when, spread), Answer(of_terms, of_means, of_spreads, kept), needed)
+    return route.gradient(
+        inputs, Request(when, spread), Answer(of_terms, of_means, of_spreads, kept), needed, limit
+    )
 
 
 def plain_inference(*arguments: Any) -> list[Tensor]:
@@ -79,7 +79,7 @@ def channel_log_likelihood(
     initial_mean: Tensor, initial_variance: Tensor, mask: Tensor, lengths: Tensor, damped: bool,
 ) -> Tensor:  # fmt: skip
     numbers = y, coefficients, bias, state_variance, noise_variance, initial_mean, initial_variance
-    return route.answer(_independent(*numbers, mask, lengths, damped), Request()).terms.flatten()
+    return route.answer(_independent(*numbers, mask, lengths, damped), Request(), 0.0).terms.flatten()
 
 
 @define_op(empty_gradients(7))
@@ -90,7 +90,7 @@ def _channel_log_likelihood_gradient(
 ) -> list[Tensor]:  # fmt: skip
     numbers = y, coefficients, bias, state_variance, noise_variance, initial_mean, initial_variance
     inputs = _independent(*numbers, mask, lengths, damped)
-    return route.gradient(inputs, Request(), Answer(grad[:, None], None, None), [True] * len(numbers))
+    return route.gradient(inputs, Request(), Answer(grad[:, None], None, None), [True] * len(numbers), 0.0)
 
 
 def _plain_log_likelihood(*arguments: Any) -> Tensor:

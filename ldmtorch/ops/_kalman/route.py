@@ -5,7 +5,9 @@
 | independent channels | `channel`, with features in the lanes of a vector |
 | ... on a few whole frames, with no gradient | the same, called without an operator |
 | ... the likelihood, on a GPU | its Triton twin |
-| coupled channels | `joint`, with sequences in the lanes, or along the rows for one sequence |
+| coupled channels | `joint`, with sequences in the lanes, or the rows of one sequence |
+| ... on frames whose error bound is within the `tolerance` | its covariance form |
+| ... on the others, and for gradients of moments | its factored form |
 | ... the likelihood or the filter, of many sequences with the same covariances | `joint.tracks` |
 | under `plain_torch`, `torch.func` or forward mode, and second derivatives | `plain.scan` |
 | ... where that finds its rounding error over the `tolerance` | `plain.refined` |
@@ -23,8 +25,7 @@ from torch import Tensor
 from ldmtorch._backend.dispatch import is_compiled, runs_on_cpu
 from ldmtorch._backend.torch_private import is_traced
 from ldmtorch.ops._kalman.channel import batch as channel
-from ldmtorch.ops._kalman.joint import batch as joint
-from ldmtorch.ops._kalman.joint import tracks
+from ldmtorch.ops._kalman.joint import passes, tracks
 from ldmtorch.ops._kalman.model import NEVER, PRESENT, Answer, Inputs, Request, StateSpace
 from ldmtorch.ops._shortcuts import FEW_FRAMES, is_untracked
 
@@ -33,7 +34,7 @@ _DIRECT_DTYPES = {torch.float32, torch.float64}
 
 
 def tolerance(dtype: torch.dtype) -> float:
-    """The relative error that the quick scans may risk in results of this dtype."""
+    """The relative error that a quick form may risk in results of this dtype."""
     return 1e-7 if dtype == torch.float64 else 1e-4
 
 
@@ -56,16 +57,20 @@ def may_take_triton(inputs: Inputs, request: Request) -> bool:
     return is_traced() or not runs_on_cpu(inputs.y)
 
 
-def answer(inputs: Inputs, request: Request) -> Answer:
+def answer(inputs: Inputs, request: Request, limit: float) -> Answer:
     """By a CPU kernel."""
     if inputs.loading is None:
         return channel.answer(inputs, request)
     is_many = len(inputs.y) >= _MANY_SEQUENCES and inputs.y.shape[1] > 0
     if is_many and request.when in (NEVER, PRESENT) and tracks.shares_covariances(inputs):
         return tracks.answer(inputs, request)
-    return joint.answer(inputs, request)
+    return passes.answer(inputs, request, limit)
 
 
-def gradient(inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool]) -> list[Tensor]:
+def gradient(
+    inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool], limit: float
+) -> list[Tensor]:
     """By a CPU kernel."""
-    return (channel if inputs.loading is None else joint).gradient(inputs, request, of, needed)
+    if inputs.loading is None:
+        return channel.gradient(inputs, request, of, needed)
+    return passes.gradient(inputs, request, of, needed, limit)

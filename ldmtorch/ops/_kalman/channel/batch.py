@@ -16,8 +16,10 @@ from ldmtorch.ops._kalman.model import END, NEVER, Answer, Inputs, Request, Stat
 
 def _run(function: Any, cost: int, inputs: Inputs, counts: np.ndarray, *rest: Any) -> None:
     framed = inputs.y, inputs.coefficients, inputs.bias, inputs.state_variance, inputs.noise_variance
-    model = kernel.Arrays(
-        *map(as_broadcast_array, framed), as_array(inputs.initial_mean), as_array(inputs.initial_variance)
+    model = (
+        *map(as_broadcast_array, framed),
+        as_array(inputs.initial_mean),
+        as_array(inputs.initial_variance),
     )
     work = lane_work(counts, inputs.y.shape[2], cost)
     run_parallel(function, work, model, as_broadcast_array(inputs.mask), counts, inputs.is_damped, *rest)
@@ -60,7 +62,7 @@ def gradient(inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool
     moments: list[Any] = [None, None]
     if of.means is not None or of.spreads is not None:
         moments = [as_broadcast_array(y.new_empty(0, 0, 0, 0) if part is None else part) for part in of[1:3]]
-    arrays = kernel.Arrays(*(out.numpy() for out in outs))
+    arrays = tuple(out.numpy() for out in outs)
     _run(kernel.gradient, 70, inputs, counts, weights, request.when, *moments, arrays)
     return outs
 
@@ -81,7 +83,7 @@ def filter_directly(model: StateSpace, y: Tensor) -> Answer:
     sums, mean = np.empty(batch * tasks), np.empty((batch, order, features))
     variance = np.empty((batch, 2 * order - 1, features))
     a, r = a if a.ndim == 4 else a[..., None], r if r.ndim == 3 else r[None, None]
-    arrays = kernel.Arrays(data, a, c, q, r, *(start or [np.zeros(mean.shape)] * 2))
+    arrays = data, a, c, q, r, *(start or [np.zeros(mean.shape)] * 2)
     lengths, is_damped = np.array([frames] * batch, np.int64), model.transition == "critically_damped"
     kernel.log_likelihood(
         0, batch * tasks, arrays, _everything(features), lengths, is_damped, sums, mean, variance

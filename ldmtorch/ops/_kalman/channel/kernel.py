@@ -25,8 +25,9 @@ from ldmtorch._backend.numba.simd import (
     store,
     total,
 )
-from ldmtorch.ops._kalman.channel import steps
-from ldmtorch.ops._kalman.channel.steps import Belief, Hindsight, Lost, Quadratic, Step
+from ldmtorch.ops._kalman.channel import steps, wishes
+from ldmtorch.ops._kalman.channel.steps import Belief, Hindsight, Quadratic, Step
+from ldmtorch.ops._kalman.channel.wishes import Lost
 from ldmtorch.ops._kalman.model import ALL, END, PAST, PRESENT
 from ldmtorch.ops._recursion.damped_kernel import damped, damped_gradient
 
@@ -34,7 +35,10 @@ _RECORD = 12  # For each frame, the `Belief` before it and its `Step`. The last 
 
 
 class Arrays(NamedTuple):
-    """The numbers of `Inputs`, or their gradients. One that is empty is not wanted."""
+    """The numbers of `Inputs`, or their gradients. One that is empty is not wanted.
+
+    Kernels take them as a plain tuple, since Numba is slow to recognise a named one on each call.
+    """
 
     y: ndarray
     a: ndarray
@@ -107,10 +111,11 @@ def _filter(
 
 @kernel
 def log_likelihood(
-    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray,
+    first: int, last: int, arrays: Any, mask: ndarray, lengths: ndarray, is_damped: bool, out: ndarray,
     final_mean: ndarray, final_variance: ndarray,
 ) -> None:  # fmt: skip
     """The final state is laid out like the initial one. Its arrays may be empty."""
+    model = Arrays(*arrays)
     record = as_vectors(np.empty((1, _RECORD, LANES)))
     for task in range(first, last):
         b, d, count = lane_task(task, model.y.shape[2])
@@ -131,10 +136,11 @@ def _no_hindsight() -> Hindsight:
 
 @kernel
 def moments(
-    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, when: int,
+    first: int, last: int, arrays: Any, mask: ndarray, lengths: ndarray, is_damped: bool, when: int,
     out: ndarray, means: ndarray, spreads: ndarray,
 ) -> None:  # fmt: skip
     """For every frame. The covariances are none, or all those among the entries of `means`."""
+    model = Arrays(*arrays)
     record = as_vectors(np.empty((means.shape[1] + 1, _RECORD, LANES)))
     for task in range(first, last):
         b, d, count = lane_task(task, model.y.shape[2])
@@ -171,81 +177,93 @@ def _read(array: ndarray, b: int, t: int, row: int, d: int, count: int) -> Any:
     return load(array, (b, t, row, d), count) if row < array.shape[2] else splat(0.0)
 
 
-@subroutine
-def _wish(
-    q: ndarray, of_means: ndarray, of_spreads: ndarray, b: int, d: int, count: int, length: int,
-    record: ndarray, lost: ndarray,
-) -> Quadratic:  # fmt: skip
-    """The wish of a task's last belief. What each frame loses goes into `lost`."""
+@inline
+def _nothing() -> Quadratic:
     zero = splat(0.0)
-    wish, lags = Quadratic(zero, zero, zero, zero, zero), int(math.sqrt(of_spreads.shape[2]))
-    for t in range(length):
-        before, with_1, with_2 = _belief(record, t), zero, zero
-        if of_means.shape[2] > 1:
-            of_1, of_2 = _read(of_means, b, t, 1, d, count), _read(of_means, b, t, 2, d, count)
-            wish = steps.plus(wish, before.slope, of_1, of_2, zero, zero, zero)
-        if lags > 1:
-            of = lost[length]  # the symmetric part, by rows, of which the third may be missing
-            for i in range(3):
-                for j in range(i, 3):
-                    pair = _read(of_spreads, b, t, i * lags + j, d, count) + _read(
-                        of_spreads, b, t, j * lags + i, d, count
-                    )
-                    of[i * (5 - i) // 2 + j] = 0.5 * pair if j < lags else zero
-            with_1, with_2, wish = (
-                of[1],
-                of[2],
-                steps.plus(wish, before.slope, zero, zero, of[3], of[4], of[5]),
-            )
-        own = _read(of_means, b, t, 0, d, count), _read(of_spreads, b, t, 0, d, count), with_1, with_2
-        wish, gone = steps.carry_wish(
-            wish, own, before, _step(record, t), _belief(record, t + 1).slope, load(q, (b, t, d), count)
+    return Quadratic(zero, zero, zero, zero, zero)
+
+
+@subroutine
+def _lagged_terms(
+    of_means: ndarray, of_spreads: ndarray, q: Any, b: int, t: int, d: int, count: int, record: ndarray
+) -> Any:
+    """What the gradients of a frame's lagged moments are in its sources."""
+    lags, before = max(of_means.shape[2], int(math.sqrt(of_spreads.shape[2]))), _belief(record, t)
+
+    def mean(i: int) -> Any:
+        return _read(of_means, b, t, i, d, count)
+
+    def spread(i: int, j: int) -> Any:
+        pair = _read(of_spreads, b, t, i * lags + j, d, count) + _read(
+            of_spreads, b, t, j * lags + i, d, count
         )
-        lost[t, 0], lost[t, 1], lost[t, 2], lost[t, 3] = gone
-    return wish
+        return (0.5 if j < lags else 0.0) * pair
+
+    old = steps.plus(_nothing(), before.slope, mean(1), mean(2), spread(1, 1), spread(1, 2), spread(2, 2))
+    own = mean(0), spread(0, 0), spread(0, 1), spread(0, 2)
+    return wishes.in_sources(old, own, before, _step(record, t), _belief(record, t + 1).slope, q)
 
 
 @kernel
 def gradient(
-    first: int, last: int, model: Arrays, mask: ndarray, lengths: ndarray, is_damped: bool, weights: ndarray,
-    when: int, of_means: Any, of_spreads: Any, out: Arrays,
+    first: int, last: int, arrays: Any, mask: ndarray, lengths: ndarray, is_damped: bool, weights: ndarray,
+    when: int, of_means: Any, of_spreads: Any, outs: Any,
 ) -> None:  # fmt: skip
     """From the gradients of the log likelihood `[B]` and of the moments, which may both be None."""
-    frames, zero = 0, splat(0.0)
+    model, out, frames, zero = Arrays(*arrays), Arrays(*outs), 0, splat(0.0)
     for length in lengths:
         frames = max(frames, length)
     record = as_vectors(np.empty((frames + 1, _RECORD, LANES)))
-    lost = as_vectors(np.empty((frames + 1 if when == ALL else 0, 6, LANES)))
+    past = as_vectors(np.empty((frames if when == ALL else 0, 14, LANES)))  # the wish, own terms, and `Lost`
     for task in range(first, last):
         b, d, count = lane_task(task, model.y.shape[2])
         _filter(model, mask, is_damped, b, d, count, lengths[b], record)
         weight, slope, later = splat(weights[b]), _belief(record, lengths[b]).slope, _no_hindsight()
-        adjoint, of_mean, of_variance = Quadratic(zero, zero, zero, zero, zero), zero, zero
+        adjoint, curvature, of_mean, of_variance, has_lags = _nothing(), _nothing(), zero, zero, False
         if of_means is not None:
-            if when == ALL:
-                adjoint = _wish(model.q, of_means, of_spreads, b, d, count, lengths[b], record, lost)
-            elif when == END:
+            wish, has_lags = _nothing(), of_means.shape[2] > 1 or of_spreads.shape[2] > 1
+            for t in range(lengths[b] if when == ALL else 0):
+                own = Quadratic(
+                    _read(of_means, b, t, 0, d, count), zero, _read(of_spreads, b, t, 0, d, count), zero, zero
+                )
+                if has_lags:
+                    q = load(model.q, (b, t, d), count)
+                    own, lost = _lagged_terms(of_means, of_spreads, q, b, t, d, count, record)
+                    past[t, 10], past[t, 11], past[t, 12], past[t, 13] = lost
+                past[t, 0], past[t, 1], past[t, 2], past[t, 3], past[t, 4] = wish
+                past[t, 5], past[t, 6], past[t, 7], past[t, 8], past[t, 9] = own
+                wish = wishes.carry_wish(
+                    wish, own, _belief(record, t), _step(record, t), _belief(record, t + 1)
+                )
+            if when == END:
                 of_1, of_2 = _read(of_means, b, 0, 0, d, count), _read(of_means, b, 0, 1, d, count)
                 of_11, of_22 = _read(of_spreads, b, 0, 0, d, count), _read(of_spreads, b, 0, 1, d, count)
                 of_12 = 0.5 * _read(of_spreads, b, 0, 2, d, count)
                 adjoint = steps.plus(adjoint, slope, of_1, of_2, of_11, of_12, of_22)
         for t in range(lengths[b] - 1, -1, -1):
             at, before, step = (b, t, d), _belief(record, t), _step(record, t)
-            if of_means is not None:  # noqa: SIM102 (Numba drops the branch only if it stands alone.)
-                if PAST <= when <= PRESENT:
-                    of_mean, of_variance = (
-                        _read(of_means, b, t, 0, d, count),
-                        _read(of_spreads, b, t, 0, d, count),
-                    )
-                    if when == PRESENT:
-                        adjoint = steps.plus(adjoint, slope, of_mean, zero, of_variance, zero, zero)
-                        of_mean = of_variance = zero
-            adjoint, of = steps.retreat(adjoint, before, step, slope, weight, of_mean, of_variance)
-            if of_means is not None:  # noqa: SIM102
+            if of_means is not None:
                 if when == ALL:
-                    q, gone = load(model.q, at, count), Lost(lost[t, 0], lost[t, 1], lost[t, 2], lost[t, 3])
-                    adjoint, of = steps.with_lost(adjoint, of, gone, later, before, step, slope, q)
+                    own = Quadratic(past[t, 5], past[t, 6], past[t, 7], past[t, 8], past[t, 9])
+                    adjoint = wishes.with_own(adjoint, own, later)
+                elif when != END:
+                    of_mean = _read(of_means, b, t, 0, d, count)
+                    of_variance = _read(of_spreads, b, t, 0, d, count)
+                if when == PRESENT:
+                    adjoint = steps.plus(adjoint, slope, of_mean, zero, of_variance, zero, zero)
+                    of_mean = of_variance = zero
+            adjoint, of = steps.retreat(adjoint, before, step, slope, weight, of_mean, of_variance)
+            if of_means is not None:  # noqa: SIM102 (Numba drops the branch only if it stands alone.)
+                if when == ALL:
+                    q, wish = (
+                        load(model.q, at, count),
+                        Quadratic(past[t, 0], past[t, 1], past[t, 2], past[t, 3], past[t, 4]),
+                    )
+                    if has_lags:
+                        lost = Lost(past[t, 10], past[t, 11], past[t, 12], past[t, 13])
+                        adjoint, of = wishes.with_lost(adjoint, of, lost, later, before, step, slope, q)
                     later = steps.look_back(later, before, step, slope, q)
+                    of, curvature = wishes.with_wish(of, wish, curvature, later, before, step, slope)
             slope, of_a1, of_c = before.slope, of.a1, of.c
             if is_damped:
                 of_a1, of_c = damped_gradient(0.5 * step.a1, load(model.c, at, count), of.a1, of.a2, of.c)

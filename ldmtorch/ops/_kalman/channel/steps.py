@@ -8,8 +8,8 @@ difference of two others. So any of them may be zero, or 1e18 times another. Wit
 
     x0 = alpha x1 + z + ...,    eps' = x1 - l' x0 = beta x1 - l' z
 
-The backward passes work in the same coordinates (x, eps). They are those of `joint.smoothing` and
-`joint.reverse`, which explain them, written out for two entries. The source that a frame loses is
+The backward passes work in the same coordinates (x, eps). They are those of `joint.factored.smoothing` and
+`reverse`, which explain them, written out for two entries. The source that a frame loses is
 rho = eps - share z, which is independent of z.
 """
 
@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """A vector and a symmetric matrix over (x, eps): an adjoint, or a wish."""
+    """A vector and a symmetric matrix over (x, eps): an adjoint, a wish, or g with H."""
 
     x: Any
     e: Any
@@ -62,15 +62,6 @@ class Hindsight(NamedTuple):
     xe: Any
     ex: Any
     ee: Any
-
-
-class Lost(NamedTuple):
-    """The terms of a wish in rho: the linear one, and those with x0, eps' and rho."""
-
-    r: Any
-    xr: Any
-    er: Any
-    rr: Any
 
 
 class Gradient(NamedTuple):
@@ -150,7 +141,7 @@ def retreat(
 
 
 @inline
-def _split(before: Belief, step: Step, q: Any) -> Any:
+def split(before: Belief, step: Step, q: Any) -> Any:
     """alpha, the share of z in eps, and the share of the variance of eps that rho has."""
     inverse = _inverse(step.a2 * step.a2 * before.d + q)
     return step.a1 + step.a2 * before.slope, step.a2 * before.d * inverse, where(inverse, q * inverse, 1.0)
@@ -159,7 +150,7 @@ def _split(before: Belief, step: Step, q: Any) -> Any:
 @inline
 def look_back(later: Hindsight, before: Belief, step: Step, next_slope: Any, q: Any) -> Hindsight:
     """The hindsight of `before`, from that of the belief after."""
-    alpha, share, rest = _split(before, step, q)
+    alpha, share, rest = split(before, step, q)
     a2, beta, keep = step.a2, step.beta, step.keep
     g = keep * later.gx + step.w * step.v
     top_x, top_e = (
@@ -174,58 +165,6 @@ def look_back(later: Hindsight, before: Belief, step: Step, next_slope: Any, q: 
         alpha * top_e + beta * low_e,
         a2 * (top_x - next_slope * low_x),
         a2 * (top_e - next_slope * low_e) + rest,
-    )
-
-
-@inline
-def carry_wish(wish: Quadratic, own: Any, before: Belief, step: Step, next_slope: Any, q: Any) -> Any:
-    """The wish of the belief after a frame, and what is `Lost`.
-
-    `own` has the frame's terms in x0: the linear one, and those with x0, x1 and x2.
-    """
-    alpha, share, _ = _split(before, step, q)
-    by_x, by_e = share * step.beta, -share * alpha  # what x0 and eps' add to the old eps
-    linear, square, with_x, with_e = own[0], own[1], own[2] + before.slope * own[3], own[3]
-    first = square + next_slope * with_x + by_x * with_e
-    second, third = (
-        with_x + next_slope * wish.xx + by_x * wish.xe,
-        with_e + next_slope * wish.xe + by_x * wish.ee,
-    )
-    last = wish.xe + by_e * wish.ee
-    carried = Quadratic(
-        linear + next_slope * wish.x + by_x * wish.e,
-        wish.x + by_e * wish.e,
-        first + next_slope * second + by_x * third,
-        second + by_e * third,
-        wish.xx + by_e * (wish.xe + last),
-    )
-    return carried, Lost(wish.e, third, last, wish.ee)
-
-
-@inline
-def with_lost(
-    adjoint: Quadratic, of: Gradient, lost: Lost, later: Hindsight, before: Belief, step: Step,
-    next_slope: Any, q: Any,
-) -> Any:  # fmt: skip
-    """Add to the results of `retreat` what the loss asks of rho."""
-    alpha, share, rest = _split(before, step, q)
-    a2, half = step.a2, 0.5 * lost.r
-    top = step.keep * (half * later.gx + later.xx * lost.xr + later.xe * lost.er) + half * step.w * step.v
-    low = half * later.ge + later.ex * lost.xr + later.ee * lost.er
-    xr, zr = alpha * top + step.beta * low, top - next_slope * low
-    of_c, with_x, with_r = -share * lost.r, -2.0 * share * xr * before.p, zr - share * lost.rr
-    of_a2 = of_c * before.m2 + before.slope * with_x + 2.0 * before.d * (rest * with_r - a2 * share * zr)
-    x, e, xx, xe, ee = adjoint
-    return (
-        Quadratic(x, e + rest * lost.r, xx, xe + rest * xr, ee + rest * (2.0 * a2 * zr + rest * lost.rr)),
-        Gradient(
-            of.y,
-            of.a1 + of_c * before.m1 + with_x,
-            of.a2 + of_a2,
-            of.c + of_c,
-            of.q - share * (zr + with_r),
-            of.r,
-        ),
     )
 
 
@@ -250,7 +189,7 @@ def smooth(later: Any, before: Belief, step: Step, next_slope: Any, q: Any) -> A
     """
     xx, xe, ee = later
     _, _, _, slope, d = before
-    (alpha, share, rest), beta = _split(before, step, q), step.beta
+    (alpha, share, rest), beta = split(before, step, q), step.beta
 
     c01, x0_z, eps_z = next_slope * xx + xe, beta * xx - alpha * xe, beta * xe - alpha * ee
     c11 = next_slope * (c01 + xe) + ee

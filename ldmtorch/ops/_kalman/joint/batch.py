@@ -1,24 +1,22 @@
-"""The kernels for coupled channels, over a batch of float64 CPU tensors."""
+"""The arrays of a batch of float64 CPU tensors, and the run of a kernel over its tasks."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
-from torch import Tensor
 
 from ldmtorch._backend.numba.block import WIDE
 from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch.ops._kalman.joint import kernel
-from ldmtorch.ops._kalman.joint.memory import CHUNK, MISSING, PLACE, WISH, WORK, Sizes, padded, plan
-from ldmtorch.ops._kalman.model import ALL, END, LAGGED, NEVER, PAST, Answer, Inputs, Request
+from ldmtorch.ops._kalman.joint.covariance import kernel as quick
+from ldmtorch.ops._kalman.joint.factored import kernel as factored
+from ldmtorch.ops._kalman.joint.memory import MISSING, WORK, Sizes, plan
+from ldmtorch.ops._kalman.model import LAGGED, PAST, Inputs, Request
 
 # A sequence on its own bounds L by this, and by its square between turns. A gradient in a variance that is
 # zero loses the square of that in accuracy.
-_MOST_GROWTH = 100
+MOST_GROWTH = 100
 
 
 def flat(array: ndarray) -> ndarray:
@@ -26,13 +24,21 @@ def flat(array: ndarray) -> ndarray:
 
 
 @lru_cache(maxsize=64)
-def _transition(shape: tuple[int, ...], stacked: int) -> tuple[ndarray, ndarray]:
-    """The `entries` of coefficients of this shape, and the `taps` if none of them is zero."""
+def _transition(shape: tuple[int, ...], stacked: int, is_used: bytes | None) -> dict[str, ndarray]:
+    """The tables for coefficients of this shape. `is_used` has a flag for each, or is None for all."""
     places, size, count = np.indices(shape).reshape(len(shape), -1), shape[0], math.prod(shape)
-    entries = np.stack([places[0], places[-1] * size + places[-2]], 1)
-    lags = np.arange(stacked - size)
-    shifts = np.stack([lags + size, lags, np.full_like(lags, count)], 1)
-    return entries, np.concatenate([np.column_stack([entries, np.arange(count)]), shifts])
+    entries, lags = np.stack([places[0], places[-1] * size + places[-2]], 1), np.arange(stacked - size)
+    taps = np.column_stack([entries, np.arange(count)])[
+        ... if is_used is None else np.frombuffer(is_used, bool)
+    ]
+    taps = np.concatenate([taps, np.stack([lags + size, lags, np.full_like(lags, count)], 1)])
+
+    def by_rows(taps: ndarray) -> ndarray:
+        empty = np.setdiff1d(np.arange(stacked), taps[:, 0])
+        taps = np.concatenate([taps, np.stack([empty, 0 * empty, 0 * empty + count + 1], 1)])
+        return np.ascontiguousarray(taps[np.argsort(taps[:, 0], kind="stable")])
+
+    return {"entries": entries, "taps": by_rows(taps), "taps_back": by_rows(taps[:, [1, 0, 2]])}
 
 
 @lru_cache(maxsize=64)
@@ -60,9 +66,7 @@ class Batch:
         ranked = np.argsort(-self.counts, kind="stable") if alone is None else alone
         spare = np.full(-len(ranked) % self.lanes, -1)
         coefficients = flat(as_broadcast_array(inputs.coefficients))
-        entries, taps = _transition(inputs.coefficients.shape[2:], self.stacked)
-        if inputs.has_full_transition:
-            taps = taps[np.append(coefficients.any((0, 1)), True)[taps[:, 2]]]
+        is_used = coefficients.any((0, 1)).tobytes() if inputs.has_full_transition else None
         seen, noise = inputs.mask, as_broadcast_array(inputs.noise_variance)
         seen = as_broadcast_array(seen[..., :1] if seen.stride(2) == 0 else seen)
         mean, covariance = as_array(inputs.initial_mean.flatten(1)), as_array(inputs.initial_variance)
@@ -78,8 +82,7 @@ class Batch:
             "lengths": np.concatenate([self.counts[ranked], spare]).reshape(-1, self.lanes),
             "y": as_broadcast_array(inputs.y),
             "coefficients": coefficients,
-            "entries": entries,
-            "taps": taps,
+            **_transition(inputs.coefficients.shape[2:], self.stacked, is_used),
             "bias": as_broadcast_array(inputs.bias),
             "state_variance": flat(as_broadcast_array(inputs.state_variance)),
             "noise_variance": noise if seen.all() else np.ascontiguousarray(np.where(seen, noise, MISSING)),
@@ -89,90 +92,32 @@ class Batch:
             "when": request.when,
             "read": request.entries(inputs),
             "pairs": _pairs(request.pairs(inputs)),
-            "most_growth": _MOST_GROWTH if self.lanes == 1 else 0,
+            "most_growth": MOST_GROWTH if self.lanes == 1 else 0,
         }
+        self._rows = WORK.describe(self.arrays)
 
     def framed(self, size: int, frames: int | None = None) -> ndarray:
         """Room for a result of each frame, or else zeros for so many `frames`."""
         if frames is not None:
             return np.zeros((len(self.counts), frames, size))
-        return new_output(self.y, self.counts, (*self.y.shape[:2], size)).numpy()
+        shape = *self.y.shape[:2], size
+        return new_output(self.y, self.counts, shape).numpy() if size > 1 else np.zeros(shape)
 
-    def run(self, function: Any, *flags: Any, **more: Any) -> None:
+    def run(self, function: Any, *flags: Any, **more: Any) -> int:
+        """Returns the `failure`."""
+        is_reversed = function not in (factored.forward, quick.forward) or any(flags)
         given = self.arrays | more
+        more["is_recorded"], more["failure"] = is_reversed, np.zeros((1, 1), np.int64)
+        more["keeps_predicted"] = given["when"] == PAST or function is factored.gradient or any(flags)
         counts = given["y"].shape[2], given["coefficients"].shape[2], len(given["pairs"])
-        is_reversed = function is not kernel.forward or any(flags)
         memory = plan(Sizes(given["size"], self.stacked, *counts, is_reversed), self.lanes)
+        rows, lengths = WORK.describe(more, self._rows), given["lengths"]
 
         def run_tasks(first: int, last: int) -> None:
-            function(first, last, WORK.table(memory, given), (0,) * self.lanes, *flags)
+            function(first, last, WORK.table(memory, rows), (0,) * self.lanes, *flags)
 
-        run_parallel(run_tasks, given["lengths"][:, 0] * (300 + self.stacked**3))
-
-
-def kept_shape(batch: int, frames: int, stacked: int, *, has_wish: bool = False) -> tuple[int, int, int]:
-    rows = 2 * stacked + WISH + 1 if has_wish else stacked + PLACE + 1
-    return batch, frames // CHUNK + 1, rows * padded(stacked)
-
-
-def answer(inputs: Inputs, request: Request) -> Answer:
-    batch, shapes = Batch(inputs, request), request.shapes(inputs)
-    terms, kept = batch.framed(1), np.zeros(kept_shape(*inputs.y.shape[:2], batch.stacked))
-    means, spreads = (batch.framed(shape[2], 1 if request.when == END else None) for shape in shapes[1:])
-    batch.run(kernel.forward, None, terms=terms, means=means, spreads=spreads, kept=kept)
-    if request.when == ALL:
-        batch.run(kernel.smooth, means=means, spreads=spreads, kept=kept)
-    found = (
-        terms[..., 0] if request.when == PAST else terms.sum(1),
-        means[..., None],
-        spreads[..., None],
-        kept,
-    )
-    return Answer._make(map(torch.from_numpy, found))
-
-
-def gradient(inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool]) -> list[Tensor]:
-    """Those of the first eight inputs. One that is not `needed` is empty."""
-    batch, size, features = Batch(inputs, request), inputs.bias.shape[2], inputs.y.shape[2]
-    found = {"of_initial": batch.framed((batch.stacked + 1) * padded(batch.stacked), 1)}
-    for name, part, need in zip(Inputs._fields, inputs, needed, strict=False):
-        if need and not name.startswith("initial"):
-            width = size * padded(max(features, size)) if name == "loading" else math.prod(part.shape[2:])
-            is_shared = name in ("noise_variance", "loading") and part.shape[1] == 1
-            found[f"of_{name}"] = batch.framed(width, 1 if is_shared else None)
-    growth = batch.framed(1, int(batch.lanes > 1))
-    _reverse(batch, of, as_array(of.kept), found | {"growth": growth})
-    if len(doubtful := np.flatnonzero(growth > _MOST_GROWTH**4)):
-        _reverse(Batch(inputs, request, alone=doubtful), of, None, found)
-
-    stacked = inputs.initial_variance.shape[1]
-    grads = {name: torch.from_numpy(array) for name, array in found.items()}
-    initial = grads["of_initial"].view(len(inputs.y), batch.stacked + 1, padded(batch.stacked))
-    grads["of_initial_mean"], grads["of_initial_variance"] = (
-        initial[:, -1, :stacked],
-        initial[:, :stacked, :stacked],
-    )
-    if "of_loading" in grads:
-        grads["of_loading"] = grads["of_loading"].unflatten(2, (size, -1))[..., :features].mT
-    results = []
-    for name, part, need in zip(Inputs._fields[:8], inputs, needed, strict=False):
-        grad = grads[f"of_{name}"] if need else inputs.y.new_empty([0] * part.ndim)
-        if need:
-            is_sensor = name in ("noise_variance", "loading")
-            grad = grad.sum_to_size(part.shape) if is_sensor else grad.reshape(part.shape)
-        results.append(
-            grad.clone(memory_format=torch.contiguous_format) if "initial" in name else grad.contiguous()
-        )
-    return results
-
-
-def _reverse(batch: Batch, of: Answer, kept: ndarray | None, results: dict[str, ndarray]) -> None:
-    given: dict[str, Any] = {"is_complete": 1}
-    for name, part in (("of_terms", of.terms), ("of_means", of.means), ("of_spreads", of.spreads)):
-        if part is not None and part.numel():
-            given[name] = flat(as_broadcast_array(part))
-    wishes = True if batch.arrays["when"] == ALL and ("of_means" in given or "of_spreads" in given) else None
-    if wishes or kept is None or not kept[:, 0, 0].all():  # `tracks` keeps zeros.
-        kept = np.empty(kept_shape(*batch.y.shape[:2], batch.stacked, has_wish=bool(wishes)))
-        batch.run(kernel.forward, wishes, **given, kept=kept, when=NEVER)
-    batch.run(kernel.gradient, wishes, **given, **results, kept=kept)
+        if len(lengths) == 1:
+            run_tasks(0, 1)
+        else:
+            run_parallel(run_tasks, lengths[:, 0] * (300 + self.stacked**3))
+        return int(more["failure"][0, 0])

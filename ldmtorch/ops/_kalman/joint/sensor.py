@@ -12,11 +12,31 @@ reduction for the frames to come. `which` is 0 for the filter's sensor, and 1 fo
 import math
 from typing import Any
 
-from ldmtorch._backend.numba.block import is_set, zero
+from ldmtorch._backend.numba.block import between, corner, is_set, zero
 from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
 from ldmtorch._backend.numba.simd import exceeds, log, split_exponent, sqrt, where
-from ldmtorch.ops._kalman.joint.memory import CONSTANT, INCOMING, LIVE, MADE_FOR, MISSING, NOISE, ROWS, SCALE
-from ldmtorch.ops._kalman.joint.rows import add_scaled, clear, dot, fetch
+from ldmtorch.ops._kalman.joint.memory import (
+    CONSTANT,
+    INCOMING,
+    INFORMATION,
+    LIVE,
+    MADE_FOR,
+    MISSING,
+    NOISE,
+    ROWS,
+    SCALE,
+)
+from ldmtorch.ops._kalman.joint.rows import (
+    add_combination,
+    add_matrix,
+    add_outer,
+    add_scaled,
+    clear,
+    deliver,
+    dot,
+    fetch,
+    remove_and_dot,
+)
 
 LOG_2 = math.log(2)
 _TWO_PI = 2 * math.pi
@@ -31,16 +51,18 @@ def is_reduced(work: Any, which: int) -> bool:
 
 
 @subroutine
-def has_changed(work: Any, which: int, t: int, count: int) -> bool:
-    """Whether frame `t`, with `count` sequences running, needs `rebuild`. Most frames repeat the last."""
+def _has_changed(work: Any, which: int, t: int, count: int) -> bool:
+    """Whether frame `t`, with `count` sequences running, needs `_rebuild`. Most frames repeat the last."""
     out_of_line()
     f, features, is_varying = work.features[which], work.y.shape[2], work.loading.shape[1] > 1
     is_new = is_varying or work.status[which, MADE_FOR] != count
     if not is_new and work.noise_variance.shape[1] == 1:
         return False
-    fetch(f[INCOMING], work, work.noise_variance, t, 0, count, MISSING)
+    fetch(corner(f, (INCOMING, 0)), work, work.noise_variance, t, 0, count, features)
     live = differs = zero(f)
+    is_running = between(f, 0, count)
     for d in range(features):
+        f[INCOMING, d] = where(is_running, f[INCOMING, d], MISSING)
         live = where(f[INCOMING, d] - MISSING, 1.0, live)
         differs = where(f[INCOMING, d] - f[NOISE, d], 1.0, differs)
     f[LIVE, 0] = live
@@ -48,16 +70,17 @@ def has_changed(work: Any, which: int, t: int, count: int) -> bool:
 
 
 @subroutine
-def _reduce(work: Any, which: int) -> bool:
+def _reduce(work: Any, which: int, places: Any) -> bool:
     """Fill in Q' and R. Returns whether they can be trusted."""
     out_of_line()
     f, c, q, r = work.features[which], work.loadings[which], work.axes[which], work.reads[which]
     size, features, whole = work.size, work.y.shape[2], work.rows[0]
-    clear(q, size, features)
+    clear(q, size)
+    clear(r, size)
     for d in range(features):
         f[SCALE, d] = where(f[NOISE, d] - MISSING, 1.0 / sqrt(f[NOISE, d]), 0.0)
         for i in range(size):
-            q[i, d] = f[SCALE, d] * c[d * size + i]
+            q[i, d] = f[SCALE, d] * c[d, i]
     for i in range(size):
         whole[i] = dot(q[i], q[i], features)
     doubt = zero(f)
@@ -67,10 +90,10 @@ def _reduce(work: Any, which: int) -> bool:
         inverse = where(square, 1.0 / sqrt(square), 0.0)
         for d in range(features):
             q[k, d] = q[k, d] * inverse
-        r[k, k], work.noises[which, k] = square * inverse, 1.0
+        r[k, places[k]], work.noises[which, k] = square * inverse, 1.0
         for j in range(k):
-            r[k, j], r[j, k] = dot(q[k], q[j], features), 0.0
-            add_scaled(q[j], -r[k, j], q[k], features)
+            r[k, places[j]] = dot(q[k], q[j], features)
+            add_scaled(q[j], -r[k, places[j]], q[k], features)
     for d in range(features):
         leverage = zero(f)
         for k in range(size):
@@ -80,20 +103,22 @@ def _reduce(work: Any, which: int) -> bool:
 
 
 @subroutine
-def rebuild(work: Any, which: int, t: int, count: int) -> None:
-    """Take on the frame that `has_changed` last saw."""
+def _rebuild(work: Any, which: int, places: Any, t: int, count: int) -> None:
+    """Take on the frame that `_has_changed` last saw."""
     out_of_line()
     f, c, status = work.features[which], work.loadings[which], work.status[which]
     size, features, is_varying = work.size, work.y.shape[2], work.loading.shape[1] > 1
     is_new = is_varying or status[MADE_FOR] != count
     keeps = not is_new and is_reduced(work, which)
     if is_new:
-        fetch(c, work, work.loading, t, 0, count, 0.0)
+        fetch(c, work, work.loading, t, 0, count, size)
     for d in range(features):
         f[NOISE, d] = where(f[LIVE, 0], f[INCOMING, d], f[NOISE, d]) if keeps else f[INCOMING, d]
-        for i in range(d * size, (d + 1) * size if is_varying else 0):
-            c[i] = where(f[NOISE, d] - MISSING, c[i], 0.0)
-    reduces = work.may_reduce and features > size and _reduce(work, which)
+        for i in range(size if is_varying else 0):
+            c[d, i] = where(f[NOISE, d] - MISSING, c[d, i], 0.0)
+    reduces = work.may_reduce and features > size and _reduce(work, which, places)
+    reads = work.reads[which]
+    clear(reads, 0 if reduces else features)
     status[MADE_FOR], status[ROWS] = count, size if reduces else features
     mantissa, exponent = zero(f) + 1.0, zero(f)
     for d in range(features):
@@ -104,24 +129,128 @@ def rebuild(work: Any, which: int, t: int, count: int) -> None:
         if not reduces:
             work.noises[which, d] = where(seen, f[NOISE, d], 1.0)
             for i in range(size):
-                work.reads[which, d, i] = where(seen, c[d * size + i], 0.0)
+                reads[d, places[i]] = where(seen, c[d, i], 0.0)
+    for k in range(status[ROWS]):
+        used = work.stacked
+        while used and not is_set(reads[k, used - 1]):
+            used -= 1
+        work.used[which, k] = used
+    for i in range(size):
+        information = zero(f)
+        for k in range(min(status[ROWS], size)):
+            work.transposed_reads[which, i, k] = reads[k, i]
+            information += (reads[k, i] * reads[k, i]) / work.noises[which, k]
+        f[INFORMATION, i] = information
     f[CONSTANT, 0] = log(mantissa) + LOG_2 * exponent
 
 
 @subroutine
-def observe(work: Any, z: Any, left: Any, t: int, count: int) -> Any:
-    """Fill in `z` and the residual `left`. Returns the part of -2 log p(y[t] | x[t]) that is free of x."""
+def observe(work: Any, z: Any, residuals: Any, t: int, count: int) -> Any:
+    """Fill in `z` and the first of `residuals`. Returns the part of -2 log p(y | x) that is free of x."""
     out_of_line()
     f, q, features = work.features[0], work.axes[0], work.y.shape[2]
-    live = f[LIVE, 0]
-    fetch(left, work, work.y, t, 0, count, 0.0)
+    live, left = f[LIVE, 0], residuals[0]
+    fetch(residuals, work, work.y, t, 0, count, features)
     if not is_reduced(work, 0):
         for d in range(features):
             z[d] = where(live * (f[NOISE, d] - MISSING), left[d], 0.0)
         return live * f[CONSTANT, 0]
     for d in range(features):
         left[d] = where(live * f[SCALE, d], f[SCALE, d] * left[d], 0.0)
+    value = dot(q[work.size - 1], left, features)
     for k in range(work.size - 1, -1, -1):
-        z[k] = dot(q[k], left, features)
-        add_scaled(left, -z[k], q[k], features)
-    return live * f[CONSTANT, 0] + dot(left, left, features)
+        z[k], value = value, remove_and_dot(left, value, q[k], q[k - 1] if k else left, features)
+    return live * f[CONSTANT, 0] + value
+
+
+@inline
+def wants_gradient(work: Any) -> bool:
+    return work.of_y.shape[1] + work.of_noise_variance.shape[1] + work.of_loading.shape[1] > 0
+
+
+@inline
+def look(work: Any, which: int, places: Any, t: int, count: int) -> None:
+    """Make a sensor that of frame `t`, with its columns at those `places`."""
+    if _has_changed(work, which, t, count):
+        if which and work.status[1, MADE_FOR] >= 0 and wants_gradient(work):
+            _settle(work)
+        _rebuild(work, which, places, t, count)
+
+
+@subroutine
+def add_frame(work: Any, f: int, weight: Any, of_spread: Any, observed: int, t: int, count: int) -> None:
+    """Deliver the gradient of y, and add a frame to those of C and r, from those in the noise of its rows.
+
+    `of_spread` is in the covariance of that noise, and the second of `rows` in its mean. The third has twice
+    the gradient in a multiple of x that is added to the residual. The caller has put that in the rows
+    themselves into the first of `sums`, which wait for `_settle`, since frames mostly share their sensor.
+    """
+    out_of_line()
+    n, features, sensor, out = work.size, work.y.shape[2], work.features[1], work.sensor_gradient
+    pulled, of_noise, mean, weight = work.rows[0], work.rows[1], work.rows[2], weight * sensor[LIVE, 0]
+    clear(work.rows, 1)
+    if observed and is_reduced(work, 1):
+        add_combination(pulled, of_noise, work.axes[1], n, features)
+        add_matrix(work.sums[1], zero(out) + 1.0, of_spread, n, n)
+        work.sums[1, features, 0] = work.sums[1, features, 0] + 0.5 * weight
+        for d in range(features):
+            scale = sensor[SCALE, d]
+            residual, own = scale * work.residuals[f, d], scale * pulled[d]
+            out[n, d] = out[n, d] + residual * (own + 0.5 * weight * residual)
+            pulled[d], of_noise[d] = -own - weight * residual, 0.5 * residual
+        add_outer(out, mean, of_noise, n if work.of_loading.shape[1] else 0, features)
+    else:
+        for d in range(observed):
+            pulled[d] = -of_noise[d]
+            out[n, d] = out[n, d] + where(sensor[NOISE, d] - MISSING, of_spread[d, d], 0.0)
+    deliver(work.of_y, work, work.rows, t, 0, count, features)
+
+
+@subroutine
+def _settle(work: Any) -> None:
+    """Move the `sums` into the gradients of C' and r."""
+    out_of_line()
+    n, features, sums, out = work.size, work.y.shape[2], work.sums, work.sensor_gradient
+    q, scale, halves, reduced = (
+        work.axes[1],
+        work.features[1, SCALE],
+        sums[1, features, 0],
+        is_reduced(work, 1),
+    )
+    row, factors = work.rows[0], work.rows[1]
+    for i in range(n):
+        if not reduced:
+            for d in range(features):
+                out[i, d] = out[i, d] + sums[0, d, i]
+            continue
+        for k in range(n):
+            factors[k] = sums[0, k, i]
+        clear(work.rows, 1)
+        add_combination(row, factors, q, n, features)
+        for d in range(features):
+            out[i, d], row[d] = out[i, d] + scale[d] * row[d], halves * q[i, d]
+        add_combination(row, sums[1, i], q, n, features)
+        for d in range(features):
+            out[n, d] = out[n, d] + scale[d] * scale[d] * (
+                row[d] * q[i, d] - halves if i == 0 else row[d] * q[i, d]
+            )
+    clear(sums[0], n if reduced else features)
+    clear(sums[1], n if reduced else 0)
+    sums[1, features, 0] = 0.0
+
+
+@subroutine
+def drain(work: Any, t: int, count: int) -> None:
+    """Deliver the gradients of C and r if they are framed, or complete, and start them afresh."""
+    out_of_line()
+    gradient, n = work.sensor_gradient, work.size
+    if not wants_gradient(work):
+        return
+    if t == work.begin or work.of_loading.shape[1] > 1 or work.of_noise_variance.shape[1] > 1:
+        _settle(work)
+    if t == work.begin or work.of_loading.shape[1] > 1:
+        deliver(work.of_loading, work, gradient, t, 0, count, work.y.shape[2])
+        clear(gradient, n)
+    if t == work.begin or work.of_noise_variance.shape[1] > 1:
+        deliver(work.of_noise_variance, work, corner(gradient, (n, 0)), t, 0, count, work.y.shape[2])
+        clear(corner(gradient, (n, 0)), 1)

@@ -6,6 +6,7 @@ A task is a vector of sequences, one in each lane. Their arrays have the frames 
 size]`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +14,19 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ldmtorch._backend.numba.block import WIDE
 from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, kernel, run_parallel
 from ldmtorch._backend.numba.simd import LANES, as_vectors, exceeds, gather, load, scatter, splat, where
-from ldmtorch.ops._kalman.joint import kernel as passes
-from ldmtorch.ops._kalman.joint.batch import Batch, kept_shape
-from ldmtorch.ops._kalman.joint.memory import padded
-from ldmtorch.ops._kalman.model import PRESENT, Answer, Inputs, Request
+from ldmtorch.ops._kalman.joint.batch import Batch
+from ldmtorch.ops._kalman.joint.factored import kernel as factored
+from ldmtorch.ops._kalman.joint.passes import kept_shape
+from ldmtorch.ops._kalman.model import Answer, Inputs, Request
 
 
 class Frames(NamedTuple):
     """What the sequences share. Each array has a row for every frame, or one for all."""
 
     taps: ndarray
-    a: ndarray  # [T, coefficients + 1]
+    a: ndarray  # [T, coefficients + 2]
     loading: ndarray  # [T, D, n]
     gains: ndarray  # [T, D, m]
     precisions: ndarray  # [T, D], and zero where a feature is missing
@@ -102,31 +102,45 @@ def answer(inputs: Inputs, request: Request) -> Answer:
     )
     parts = (part[index : index + 1] if torch.is_tensor(part) and len(part) > 1 else part for part in inputs)
     longest, shapes = Inputs._make(parts), request.shapes(inputs)
+    # Two blocks of one size are just what makes glibc give the memory back, and fault it in again, each call.
+    room = np.split(np.empty(math.prod(shapes[1]) + math.prod(shapes[2])), [math.prod(shapes[1])])
+    means, variances = map(np.reshape, room, shapes[1:])
     one, lengths = Batch(longest, request), as_array(inputs.lengths)
-    row, stacked, count = padded(one.stacked) + WIDE, one.stacked, lengths[index]
-    table, spreads = one.framed(features * row), one.framed(shapes[2][2])
-    one.run(passes.forward, None, kept_gains=table, spreads=spreads, may_reduce=0, most_growth=0)
+    stacked, count = one.stacked, lengths[index]
+    gains, scores, spreads = (
+        one.framed(features * stacked),
+        one.framed(2 * features),
+        one.framed(shapes[2][2]),
+    )
+    options = {"may_reduce": 0, "most_growth": 0}
+    one.run(factored.forward, None, kept_gains=gains, kept_scores=scores, spreads=spreads, **options)
 
-    table, seen = table.reshape(frames, features, row)[:count], as_array(longest.mask)[0, :count]
+    seen = as_array(longest.mask)[0, :count]
+    precisions = np.where(seen, scores[0, :count, features:], 0.0)
     with np.errstate(all="ignore"):  # An observation with no density gives a result that is not finite.
-        precisions = np.where(seen, 1 / table[..., -WIDE], 0.0)
         constants = np.log(2 * np.pi / precisions, where=seen, out=np.zeros(seen.shape)).sum(1)
     shared = Frames(
         one.arrays["taps"],
-        np.pad(one.arrays["coefficients"][0], [(0, 0), (0, 1)], constant_values=1),
+        np.pad(one.arrays["coefficients"][0], [(0, 0), (0, 2)]),
         one.arrays["loading"].reshape(-1, features, size),
-        np.ascontiguousarray(table[..., :stacked]),
+        gains[0, :count].reshape(count, features, stacked),
         precisions,
     )
-    means, squares = np.empty((batch, frames * shapes[1][2])), np.empty((batch, 1))
-    means[:, count * size :] = 0
+    shared.a[:, -2] = 1
+    means[:, count:], variances[:], squares = 0, spreads[..., None], np.empty((batch, 1))
     bias, state = as_broadcast_array(inputs.bias), as_array(inputs.initial_mean.flatten(1))
-    data = as_array(inputs.y.flatten(1)), bias.reshape(len(bias), -1), lengths, state, squares, means
+    data = (
+        as_array(inputs.y.flatten(1)),
+        bias.reshape(len(bias), -1),
+        lengths,
+        state,
+        squares,
+        means.reshape(batch, -1),
+    )
     run_parallel(_follow, np.full(-(-batch // LANES), count * 4 * features * stacked), shared, *data)
 
     terms = -0.5 * (squares + np.append(0, constants.cumsum())[lengths, None])
-    spreads = spreads.repeat(batch, 0)
-    if request.when == PRESENT and lengths.min() < count:
-        spreads[np.arange(frames) >= lengths[:, None]] = 0
-    found = terms, means.reshape(shapes[1]), spreads[..., None], np.zeros(kept_shape(batch, frames, stacked))
+    if lengths.min() < count:
+        variances[np.arange(frames) >= lengths[:, None]] = 0
+    found = terms, means, variances, np.zeros(kept_shape(inputs, request))
     return Answer._make(map(torch.from_numpy, found))

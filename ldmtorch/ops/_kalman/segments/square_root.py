@@ -1,4 +1,4 @@
-"""One frame of the square-root filter's covariances. The model is a `Stacked`, and matrices are `Block`s.
+"""One frame of the square-root filter's covariances. Matrices are `Block`s.
 
 The filter holds a root S of the covariance P = S S'. A prediction gives the rows W = [T S, root of Q].
 Potter's update takes in the features one at a time, and Gram-Schmidt with pivots on the rows of W then gives

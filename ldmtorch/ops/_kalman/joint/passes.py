@@ -1,0 +1,180 @@
+"""Which frames of coupled channels run in which form, and the passes that answer a request.
+
+The covariance form is twice as quick, and serves while it is accurate. If it is not from the first frame,
+as after a vague start, the factored form runs the `head` of the sequences and hands the rest over. If that
+is not enough, the factored form runs them whole. It also takes every gradient of moments.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ldmtorch._backend.numba.jit import as_array, as_broadcast_array
+from ldmtorch.ops._kalman.joint.batch import MOST_GROWTH, Batch, flat
+from ldmtorch.ops._kalman.joint.covariance import kernel as quick
+from ldmtorch.ops._kalman.joint.factored import kernel as factored
+from ldmtorch.ops._kalman.joint.memory import CHUNK, MEAN, PLACE, SPREAD, WISH
+from ldmtorch.ops._kalman.model import ALL, END, NEVER, PAST, Answer, Inputs, Request
+
+_ROUNDING = 1e-15  # of float64, with a margin. The covariance form's error is this times the strain squared.
+
+
+def _states_shape(batch: int, frames: int, stacked: int, *, has_wish: bool = False) -> tuple[int, int, int]:
+    return batch, frames // CHUNK + 1, (2 * stacked + WISH + 1 if has_wish else stacked + PLACE + 1) * stacked
+
+
+def kept_shape(inputs: Inputs, request: Request) -> tuple[int, int, int]:
+    """The likelihood alone keeps its states. The first number is the head's length plus one, or else zero."""
+    batch, frames, size = inputs.bias.shape
+    return _states_shape(batch, frames, size * inputs.order) if request.when == NEVER else (batch, 1, 1)
+
+
+class _Split:
+    """Sequences cut after `head` frames, which is a whole number of chunks. `kept` has the state there."""
+
+    def __init__(self, batch: Batch, head: int, kept: ndarray, tolerance: float) -> None:
+        self.head = {"lengths": np.minimum(batch.arrays["lengths"], head), "kept": kept}
+        self.tail = {"begin": head, "most_strain": int(math.sqrt(tolerance / _ROUNDING)), "kept": kept}
+        self._m, self._state = batch.stacked, kept[:, head // CHUNK] if head else None
+
+    def hand_over(self) -> None:
+        """Start the tail from the state that the head has left."""
+        if self._state is not None:
+            m, rows = self._m, self._state.reshape(len(self._state), -1, self._m)
+            natural = rows[np.arange(len(rows))[:, None], :, rows[:, m + PLACE].astype(np.int64)]
+            self._basis, self._spread = natural[:, :, :m], rows[:, None, m + SPREAD]
+            self.tail["initial_mean"] = np.ascontiguousarray(natural[:, None, :, m + MEAN])
+            self.tail["initial_covariance"] = flat((self._basis * self._spread @ self._basis.mT)[:, None])
+
+    def hand_back(self, later: ndarray, *, is_hindsight: bool) -> ndarray:
+        """The head's `incoming`, from a matrix and a vector `[B, m + 1, m]` in the state's own entries."""
+        rows = later @ self._basis
+        rows[:, :-1] = self._basis.mT @ rows[:, :-1]
+        if is_hindsight:
+            rows[:, :-1] = np.eye(self._m) - rows[:, :-1] * self._spread
+        return flat(rows[:, None])
+
+
+def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
+    batch, (count, frames) = Batch(inputs, request), inputs.y.shape[:2]
+    terms, kept = batch.framed(1), np.zeros(_states_shape(count, frames, batch.stacked))
+    means, spreads = (
+        batch.framed(shape[2], 1 if request.when == END else None) for shape in request.shapes(inputs)[1:]
+    )
+    results, head = {"terms": terms, "means": means, "spreads": spreads}, 0
+    while head < frames and (failure := _run_split(batch, head, kept, tolerance, results)):
+        # Twice the state's size in frames overcomes a vague start, in any model that they can.
+        head = frames if head or failure > frames // 4 else CHUNK * -(-(failure + 2 * batch.stacked) // CHUNK)
+    if head >= frames:
+        batch.run(factored.forward, None, **results, kept=kept)
+        if request.when == ALL:
+            batch.run(factored.smooth, **results, kept=kept)
+    kept = kept if request.when == NEVER else np.zeros(kept_shape(inputs, request))
+    kept[:1, 0, 0] = head + 1  # The first state is never read from here.
+    found = (
+        terms[..., 0] if request.when == PAST else terms.sum(1),
+        means[..., None],
+        spreads[..., None],
+        kept,
+    )
+    return Answer._make(map(torch.from_numpy, found))
+
+
+def _run_split(batch: Batch, head: int, kept: ndarray, tolerance: float, results: dict[str, ndarray]) -> int:
+    """Returns the `failure` of the covariance form."""
+    split, m = _Split(batch, head, kept, tolerance), batch.stacked
+    if head:
+        batch.run(factored.forward, None, **results, **split.head)
+        split.hand_over()
+    failure = batch.run(quick.forward, **results, **split.tail)
+    if batch.arrays["when"] == ALL and not failure:
+        later = batch.framed((m + 1) * m, 1)
+        failure = batch.run(quick.backward, **results, **split.tail, of_initial=later)
+        if head and not failure:
+            incoming = split.hand_back(later.reshape(-1, m + 1, m), is_hindsight=True)
+            batch.run(factored.smooth, **results, **split.head, incoming=incoming)
+    return failure
+
+
+def gradient(
+    inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool], tolerance: float
+) -> list[Tensor]:
+    """Those of the first eight inputs. One that is not `needed` is empty."""
+    is_likelihood = (
+        of.means is None and of.spreads is None and of.terms is not None and of.terms.shape[1] == 1
+    )
+    kept, (count, frames, features), size = as_array(of.kept), inputs.y.shape, inputs.bias.shape[2]
+    if is_likelihood and not (request.when == NEVER and kept[:1, 0, 0].all()):
+        request = Request()
+        kept = as_array(answer(inputs, request, tolerance).kept)
+    batch, head = Batch(inputs, request), int(kept[0, 0, 0]) - 1 if count else frames
+    m = batch.stacked
+    found = {"of_initial": batch.framed((m + 1) * m, 1), "growth": batch.framed(1, int(batch.lanes > 1))}
+    for name, part, need in zip(Inputs._fields, inputs, needed, strict=False):
+        if need and not name.startswith("initial"):
+            is_shared = name in ("noise_variance", "loading") and part.shape[1] == 1
+            found[f"of_{name}"] = batch.framed(math.prod(part.shape[2:]), 1 if is_shared else None)
+    given: dict[str, Any] = {"is_complete": 1, "is_mild": head == 0}
+    for name, part in (("of_terms", of.terms), ("of_means", of.means), ("of_spreads", of.spreads)):
+        if part is not None and part.numel():
+            given[name] = flat(as_broadcast_array(part))
+
+    if not (is_likelihood and head < frames and _reverse_split(batch, head, kept, tolerance, given, found)):
+        _reverse(batch, kept if is_likelihood and head >= frames else None, given | found)
+    if len(doubtful := np.flatnonzero(found.pop("growth") > MOST_GROWTH**4)):
+        _reverse(Batch(inputs, request, alone=doubtful), None, given | found)
+
+    grads, stacked = {name: torch.from_numpy(array) for name, array in found.items()}, size * inputs.order
+    initial = grads["of_initial"].view(count, m + 1, m)
+    grads["of_initial_mean"], grads["of_initial_variance"] = (
+        initial[:, m, :stacked].clone(),
+        initial[:, :stacked, :stacked],
+    )
+    if "of_loading" in grads:
+        grads["of_loading"] = grads["of_loading"].unflatten(2, (size, features)).mT
+    results = []
+    for name, part, need in zip(Inputs._fields[:8], inputs, needed, strict=False):
+        if not need:
+            results.append(inputs.y.new_empty([0] * part.ndim))
+        elif name in ("noise_variance", "loading"):
+            results.append(grads[f"of_{name}"].sum_to_size(part.shape).contiguous())
+        else:
+            results.append(grads[f"of_{name}"].reshape(part.shape).contiguous())
+    return results
+
+
+def _reverse(batch: Batch, kept: ndarray | None, arrays: dict[str, Any]) -> None:
+    """The gradient in factored form."""
+    wishes = (
+        True if batch.arrays["when"] == ALL and ("of_means" in arrays or "of_spreads" in arrays) else None
+    )
+    if wishes or kept is None:
+        kept = np.empty(_states_shape(*batch.y.shape[:2], batch.stacked, has_wish=bool(wishes)))
+        batch.run(factored.forward, wishes, **arrays, kept=kept, when=NEVER)
+    batch.run(factored.gradient, wishes, **arrays, kept=kept)
+
+
+def _reverse_split(
+    batch: Batch, head: int, kept: ndarray, tolerance: float, given: dict[str, Any], found: dict[str, ndarray]
+) -> bool:
+    """The likelihood's gradient, with the tail in covariance form. Returns whether that was accurate."""
+    split, m = _Split(batch, head, kept, tolerance), batch.stacked
+    split.hand_over()
+    if batch.run(quick.backward, **given, **found, **split.tail, when=NEVER):
+        return False
+    later = found["of_initial"].reshape(-1, m + 1, m)
+    later[:, :m] = 0.5 * (later[:, m, :, None] * later[:, m, None] - later[:, :m])
+    later *= given["of_terms"]
+    if head:
+        shared = [found[name] for name in ("of_noise_variance", "of_loading") if name in found]
+        sums = [(array, array.copy()) for array in shared if array.shape[1] == 1]
+        incoming = split.hand_back(later, is_hindsight=False)
+        batch.run(factored.gradient, None, **given, **found, **split.head, incoming=incoming, when=NEVER)
+        for array, of_tail in sums:
+            array += of_tail
+    return True
