@@ -1,4 +1,4 @@
-"""Models written above the filters: `python -m benchmarks.structural`. One thread, CPU time, float64."""
+"""Models written above the filters: `python -m benchmarks.structural`. One thread, CPU time."""
 
 import math
 from functools import partial
@@ -6,13 +6,14 @@ from functools import partial
 import celerite2
 import torch
 
-from benchmarks.measure import ONE_THREAD, Table, milliseconds
+from benchmarks.measure import ONE_THREAD, milliseconds
 from ldmtorch import nn
+from ldmtorch._tables import Table
 
 
 def beside_celerite() -> Table:
-    """The likelihood of a Matérn 3/2 process at random times, from its parameters."""
-    table = Table(["points", "`Damped`", "celerite2", "difference, nats a point"])
+    """The likelihood of a Matérn 3/2 process at random times, from its parameters, in float64."""
+    table = Table(["points", "Damped", "celerite2", "difference, nats a point"])
     layer = nn.Structural(0, 1, [nn.Damped(5.0, 1.0)], fixed={"noise_variance": 0.1}, dtype=torch.float64)
     kernel = celerite2.terms.Matern32Term(sigma=1.0, rho=5 * math.sqrt(3), eps=1e-5)
 
@@ -34,7 +35,7 @@ def beside_celerite() -> Table:
 
 def frame_by_frame() -> Table:
     """16 sequences of 500 frames and 6 features, a tenth of them hidden."""
-    table = Table(["layer", "`log_prob`", "`frame_log_prob`", "`one_step`"])
+    table = Table(["layer", "log_prob", "frame_log_prob", "one_step"])
     context, y, mask = torch.randn(16, 500, 8), torch.randn(16, 500, 6), torch.rand(16, 500) > 0.1
     layers = {
         "CriticallyDampedLDM": nn.CriticallyDampedLDM(8, 6),
