@@ -106,7 +106,7 @@ def _joint_log_likelihood(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     f"(Tensor grad, {_JOINT}, Tensor? states=None, float? tolerance=None, Tensor? errors=None) -> Tensor[]"
 )
 def _joint_log_likelihood_gradient(grad: Tensor, *arguments: Any) -> list[Tensor]:
-    def value(*leaves: Tensor) -> Tensor:
+    def value(*leaves: Any) -> Tensor:
         return kalman_log_likelihood(*_joint(*leaves, *arguments[8:10], *arguments[11:12]))
 
     return list(torch.func.vjp(value, *arguments[:8])[1](grad))

@@ -79,9 +79,9 @@ def condition_recursion(
         check_tensor(name, value, "B T D", **dict(zip("BTD", coefficients.shape, strict=False)))
     mask, lengths = check_entry_mask(mask, y), check_lengths(lengths, y)
     dtype = working_dtype(coefficients, bias, variance, y)
-    tensors = [part.to(dtype) for part in (coefficients, bias, variance, y)]
-    is_easy = is_compiled(y) and not differences.is_needed(tensors[0], lengths, mask)
-    return Recursion(*(_conditioned_recursion if is_easy else plain_conditioned)(*tensors, mask, lengths))
+    a, c, q, y = (part.to(dtype) for part in (coefficients, bias, variance, y))
+    is_easy = is_compiled(y) and not differences.is_needed(a, lengths, mask)
+    return Recursion(*(_conditioned_recursion if is_easy else plain_conditioned)(a, c, q, y, mask, lengths))
 
 
 def check_entry_mask(mask: Tensor, y: Tensor) -> Tensor:
