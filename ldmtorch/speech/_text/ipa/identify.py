@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from ldmtorch.errors import InputWarning
 from ldmtorch.speech._parallel import spread
 from ldmtorch.speech._text.ipa.language import LETTERS, Language, normal_code
+from ldmtorch.speech._text.sentences import excerpt
 
 # By how many nats another language must be likelier: in all, and for each byte. In 1,200 German and English
 # sentences no wrong language gained more than 16, and the right one gained a median 1.6 a byte on the other.
@@ -69,7 +70,7 @@ def warn_of_other_language(text: str, language: Language | None) -> None:
     if other := _other_language(text, code):
         InputWarning.warn_each(
             [
-                f"the text {text!r:.50} looks like the language {other!r}, and this voice reads it as "
+                f"the text {excerpt(text)} looks like the language {other!r}, and this voice reads it as "
                 f"{_read_as(code)}; it needs a voice that was prepared with --language {other}"
             ]
         )

@@ -23,7 +23,7 @@ from ldmtorch.speech._text.ipa.letters import spell
 from ldmtorch.speech._text.ipa.lexicon import given_phones, to_phones
 from ldmtorch.speech._text.ipa.sharing import Spoken, share_out
 from ldmtorch.speech._text.ipa.tokens import Token, add_tokens
-from ldmtorch.speech._text.sentences import NothingToSay, split_sentences
+from ldmtorch.speech._text.sentences import NothingToSay, excerpt, split_sentences
 
 # A letter that espeak-ng cannot read is spoken as its script and its name, which takes this many phones.
 _NAMED_LETTER = 7
@@ -80,7 +80,7 @@ class IpaReader:
         if not phrases:
             text = "".join(part if isinstance(part, str) else getattr(part, "text", "") for part in parts)
             raise NothingToSay(
-                f"the text {text!r:.50} has no words to speak with --language {self._language.code}"
+                f"the text {excerpt(text)} has no words to speak with --language {self._language.code}"
                 if text.strip()
                 else "the text is empty"
             )
