@@ -43,7 +43,7 @@ class _PointerModel(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = _Pointer
 
-    def generic_resolve(self, pointer: _Pointer, name: str) -> Any:
+    def generic_resolve(self, pointer: _Pointer, name: str) -> Any:  # type: ignore[override]
         return pointer.fields.get(name)
 
 
@@ -85,7 +85,8 @@ class Workspace:
             return Block(value.ndim, types.int64 if value.dtype == np.int64 else types.float64)
 
         def typing(typing: Any, table: Any, lanes: Any) -> Any:
-            fields = {name: Block(len(shape), Vector(len(lanes))) for name, shape in vectors.items()}
+            fields: dict[str, types.Type] = {}
+            fields |= {name: Block(len(shape), Vector(len(lanes))) for name, shape in vectors.items()}
             fields |= {name: Block(len(shape), types.int64) for name, shape in indices.items()}
             fields |= {name: kind_of(value) for name, value in given.items()}
 
@@ -137,5 +138,5 @@ def _kind(value: Any) -> Any:
 
 def _address(value: np.ndarray) -> int:
     if value.size and value.flags.writeable:  # It takes a third of the time of the general way.
-        return ctypes.addressof(ctypes.c_char.from_buffer(value))
+        return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
     return value.ctypes.data

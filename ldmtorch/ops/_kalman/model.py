@@ -168,6 +168,13 @@ class Inputs(NamedTuple):
         return self.initial_mean.shape[1]
 
     @property
+    def numbers(self) -> dict[str, Tensor]:
+        """The fields that have gradients, in order."""
+        return {
+            name: part for name, part in zip(self._fields[:8], self, strict=False) if torch.is_tensor(part)
+        }
+
+    @property
     def has_full_transition(self) -> bool:
         return self.coefficients.ndim == 5
 

@@ -43,7 +43,7 @@ def kalman_inference(
 
 def _empty_gradients(of_terms: Any, of_means: Any, of_spreads: Any, *arguments: Any) -> list[Tensor]:
     *given, _, needed = arguments
-    parts = [part for part in _records(*given)[0][:8] if part is not None]
+    parts = _records(*given)[0].numbers.values()
     return [
         part.new_empty(part.shape if need else [0] * part.ndim)
         for part, need in zip(parts, needed, strict=False)

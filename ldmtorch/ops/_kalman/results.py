@@ -103,7 +103,7 @@ class DeferredSmoothed(Smoothed):
     def _whole(self) -> Smoothed:
         fields = tuple.__getitem__(self, slice(None))
         lagged = fields[4:] if self._find is None else (part.to(self.mean.dtype) for part in self._find())
-        return Smoothed(*fields[:4], *lagged)
+        return Smoothed._make([*fields[:4], *lagged])
 
     lagged_mean = property(lambda self: self._whole.lagged_mean)  # type: ignore[assignment]
     lagged_covariance = property(lambda self: self._whole.lagged_covariance)  # type: ignore[assignment]

@@ -14,15 +14,18 @@ from ldmtorch.ops._kalman.channel import kernel
 from ldmtorch.ops._kalman.model import END, NEVER, Answer, Inputs, Request, StateSpace
 
 
+def _with_first(y: np.ndarray, a: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The fields of `kernel.Arrays`."""
+    return y, a, *rest, a.reshape(*a.shape[:2], a.shape[2] * a.shape[3])
+
+
 def _run(function: Any, cost: int, inputs: Inputs, counts: np.ndarray, *rest: Any) -> None:
     framed = inputs.y, inputs.coefficients, inputs.bias, inputs.state_variance, inputs.noise_variance
-    model = (
-        *map(as_broadcast_array, framed),
-        as_array(inputs.initial_mean),
-        as_array(inputs.initial_variance),
+    initial = as_array(inputs.initial_mean), as_array(inputs.initial_variance)
+    model, mask = _with_first(*map(as_broadcast_array, framed), *initial), as_broadcast_array(inputs.mask)
+    run_parallel(
+        function, lane_work(counts, inputs.y.shape[2], cost), model, mask, counts, inputs.is_damped, *rest
     )
-    work = lane_work(counts, inputs.y.shape[2], cost)
-    run_parallel(function, work, model, as_broadcast_array(inputs.mask), counts, inputs.is_damped, *rest)
 
 
 def answer(inputs: Inputs, request: Request) -> Answer:
@@ -34,35 +37,25 @@ def answer(inputs: Inputs, request: Request) -> Answer:
         _run(kernel.log_likelihood, 20, inputs, counts, sums.numpy().ravel(), *final)
     else:
         means, spreads = (new_output(y, counts, shape) for shape in shapes)
-        _run(
-            kernel.moments,
-            60,
-            inputs,
-            counts,
-            request.when,
-            sums.numpy().ravel(),
-            means.numpy(),
-            spreads.numpy(),
-        )
+        arrays = sums.numpy().ravel(), means.numpy(), spreads.numpy()
+        _run(kernel.moments, 60, inputs, counts, request.when, *arrays)
     return Answer(sums.sum(1, keepdim=True).to(y.dtype), means, spreads, y.new_empty(0))
 
 
 def gradient(inputs: Inputs, request: Request, of: Answer, needed: Sequence[bool]) -> list[Tensor]:
     """Those of the first seven inputs. One that is not `needed` is empty."""
     y, counts = inputs.y, as_lengths(inputs.lengths, inputs.y.shape[1])
-    outs = [
-        y.new_empty([0] * part.ndim)
-        if not need
-        else new_output(part, counts)
-        if is_framed
-        else y.new_empty(part.shape)
-        for part, need, is_framed in zip(inputs[:7], needed, [True] * 5 + [False] * 2, strict=False)
-    ]
+    outs = []
+    for (name, part), need in zip(inputs.numbers.items(), needed, strict=False):
+        is_framed = need and not name.startswith("initial")
+        outs.append(
+            new_output(part, counts) if is_framed else y.new_empty(part.shape if need else [0] * part.ndim)
+        )
     weights = as_array(y.new_zeros(len(y)) if of.terms is None else of.terms[:, 0])
     moments: list[Any] = [None, None]
     if of.means is not None or of.spreads is not None:
         moments = [as_broadcast_array(y.new_empty(0, 0, 0, 0) if part is None else part) for part in of[1:3]]
-    arrays = tuple(out.numpy() for out in outs)
+    arrays = _with_first(*(out.numpy() for out in outs))
     _run(kernel.gradient, 70, inputs, counts, weights, request.when, *moments, arrays)
     return outs
 
@@ -83,7 +76,7 @@ def filter_directly(model: StateSpace, y: Tensor) -> Answer:
     sums, mean = np.empty(batch * tasks), np.empty((batch, order, features))
     variance = np.empty((batch, 2 * order - 1, features))
     a, r = a if a.ndim == 4 else a[..., None], r if r.ndim == 3 else r[None, None]
-    arrays = data, a, c, q, r, *(start or [np.zeros(mean.shape)] * 2)
+    arrays = _with_first(data, a, c, q, r, *(start or [np.zeros(mean.shape)] * 2))
     lengths, is_damped = np.array([frames] * batch, np.int64), model.transition == "critically_damped"
     kernel.log_likelihood(
         0, batch * tasks, arrays, _everything(features), lengths, is_damped, sums, mean, variance

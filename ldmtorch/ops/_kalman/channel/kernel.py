@@ -30,6 +30,7 @@ from ldmtorch.ops._kalman.channel.steps import Belief, Hindsight, Quadratic, Ste
 from ldmtorch.ops._kalman.channel.wishes import Lost
 from ldmtorch.ops._kalman.model import ALL, END, PAST, PRESENT
 from ldmtorch.ops._recursion.damped_kernel import damped, damped_gradient
+from ldmtorch.ops._shortcuts import whole_vector
 
 _RECORD = 12  # For each frame, the `Belief` before it and its `Step`. The last belief follows them.
 
@@ -47,6 +48,7 @@ class Arrays(NamedTuple):
     r: ndarray
     mean: ndarray
     variance: ndarray
+    first: ndarray  # `a` without its last axis, if that has size 1, so that whole vectors can be moved
 
 
 @inline
@@ -76,7 +78,7 @@ def _filter(
     model: Arrays, mask: ndarray, is_damped: bool, b: int, d: int, count: int, length: int, record: ndarray
 ) -> float:
     """The log likelihood of one task. A `record` of one entry gets the last belief alone."""
-    y, a, c, q, r, mean, variance = model
+    y, a, c, q, r, mean, variance, first = model
     m2 = p22 = p12 = zero = splat(0.0)
     if mean.shape[1] == 2:
         m2, p22 = load(mean, (b, 1, d), count), load(variance, (b, 1, d), count)
@@ -89,7 +91,11 @@ def _filter(
     frames = zero
     for t in range(length):
         at = (b, t, d)
-        a1, a2, drive = gather(a, (b, t, d, 0), count), zero, load(c, at, count)
+        a1, a2, drive = (
+            load(first, at, count) if a.shape[3] == 1 else gather(a, (b, t, d, 0), count),
+            zero,
+            load(c, at, count),
+        )
         if is_damped:
             a1, a2, drive = damped(a1, drive)
         elif a.shape[3] == 2:
@@ -216,7 +222,8 @@ def gradient(
     record = as_vectors(np.empty((frames + 1, _RECORD, LANES)))
     past = as_vectors(np.empty((frames if when == ALL else 0, 14, LANES)))  # the wish, own terms, and `Lost`
     for task in range(first, last):
-        b, d, count = lane_task(task, model.y.shape[2])
+        b, d, _ = lane_task(task, model.y.shape[2])
+        d, count = whole_vector(d // LANES, model.y.shape[2])
         _filter(model, mask, is_damped, b, d, count, lengths[b], record)
         weight, slope, later = splat(weights[b]), _belief(record, lengths[b]).slope, _no_hindsight()
         adjoint, curvature, of_mean, of_variance, has_lags = _nothing(), _nothing(), zero, zero, False
@@ -267,10 +274,11 @@ def gradient(
             slope, of_a1, of_c = before.slope, of.a1, of.c
             if is_damped:
                 of_a1, of_c = damped_gradient(0.5 * step.a1, load(model.c, at, count), of.a1, of.a2, of.c)
-            elif out.a.shape[3] == 2:
-                scatter(out.a, (b, t, d, 1), count, of.a2)
-            if out.a.shape[1]:
+            if out.a.shape[3] == 2:
                 scatter(out.a, (b, t, d, 0), count, of_a1)
+                scatter(out.a, (b, t, d, 1), count, of.a2)
+            elif out.a.shape[1]:
+                store(out.first, at, count, of_a1)
             if out.y.shape[1]:
                 store(out.y, at, count, of.y)
             if out.c.shape[1]:

@@ -67,8 +67,8 @@ class Batch:
         spare = np.full(-len(ranked) % self.lanes, -1)
         coefficients = flat(as_broadcast_array(inputs.coefficients))
         is_used = coefficients.any((0, 1)).tobytes() if inputs.has_full_transition else None
-        seen, noise = inputs.mask, as_broadcast_array(inputs.noise_variance)
-        seen = as_broadcast_array(seen[..., :1] if seen.stride(2) == 0 else seen)
+        mask, noise = inputs.mask, as_broadcast_array(inputs.noise_variance)
+        seen = as_broadcast_array(mask[..., :1] if mask.stride(2) == 0 else mask)
         mean, covariance = as_array(inputs.initial_mean.flatten(1)), as_array(inputs.initial_variance)
         if more := self.stacked - mean.shape[1]:
             mean, covariance = (

@@ -22,6 +22,7 @@ from ldmtorch.ops._kalman.joint.memory import CHUNK, MEAN, PLACE, SPREAD, WISH
 from ldmtorch.ops._kalman.model import ALL, END, NEVER, PAST, Answer, Inputs, Request
 
 _ROUNDING = 1e-15  # of float64, with a margin. The covariance form's error is this times the strain squared.
+_SENSOR = "noise_variance", "loading"  # They may be shared by all sequences and frames.
 
 
 def _states_shape(batch: int, frames: int, stacked: int, *, has_wish: bool = False) -> tuple[int, int, int]:
@@ -68,7 +69,7 @@ def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
     )
     results, head = {"terms": terms, "means": means, "spreads": spreads}, 0
     while head < frames and (failure := _run_split(batch, head, kept, tolerance, results)):
-        # Twice the state's size in frames overcomes a vague start, in any model that they can.
+        # If anything overcomes a vague start, as many frames as the state has entries do.
         head = frames if head or failure > frames // 4 else CHUNK * -(-(failure + 2 * batch.stacked) // CHUNK)
     if head >= frames:
         batch.run(factored.forward, None, **results, kept=kept)
@@ -108,16 +109,16 @@ def gradient(
     is_likelihood = (
         of.means is None and of.spreads is None and of.terms is not None and of.terms.shape[1] == 1
     )
-    kept, (count, frames, features), size = as_array(of.kept), inputs.y.shape, inputs.bias.shape[2]
+    kept, (count, frames) = as_array(of.kept), inputs.y.shape[:2]
     if is_likelihood and not (request.when == NEVER and kept[:1, 0, 0].all()):
         request = Request()
         kept = as_array(answer(inputs, request, tolerance).kept)
     batch, head = Batch(inputs, request), int(kept[0, 0, 0]) - 1 if count else frames
     m = batch.stacked
     found = {"of_initial": batch.framed((m + 1) * m, 1), "growth": batch.framed(1, int(batch.lanes > 1))}
-    for name, part, need in zip(Inputs._fields, inputs, needed, strict=False):
+    for (name, part), need in zip(inputs.numbers.items(), needed, strict=False):
         if need and not name.startswith("initial"):
-            is_shared = name in ("noise_variance", "loading") and part.shape[1] == 1
+            is_shared = name in _SENSOR and part.shape[1] == 1
             found[f"of_{name}"] = batch.framed(math.prod(part.shape[2:]), 1 if is_shared else None)
     given: dict[str, Any] = {"is_complete": 1, "is_mild": head == 0}
     for name, part in (("of_terms", of.terms), ("of_means", of.means), ("of_spreads", of.spreads)):
@@ -129,23 +130,23 @@ def gradient(
     if len(doubtful := np.flatnonzero(found.pop("growth") > MOST_GROWTH**4)):
         _reverse(Batch(inputs, request, alone=doubtful), None, given | found)
 
-    grads, stacked = {name: torch.from_numpy(array) for name, array in found.items()}, size * inputs.order
-    initial = grads["of_initial"].view(count, m + 1, m)
-    grads["of_initial_mean"], grads["of_initial_variance"] = (
-        initial[:, m, :stacked].clone(),
-        initial[:, :stacked, :stacked],
-    )
-    if "of_loading" in grads:
-        grads["of_loading"] = grads["of_loading"].unflatten(2, (size, features)).mT
-    results = []
-    for name, part, need in zip(Inputs._fields[:8], inputs, needed, strict=False):
-        if not need:
-            results.append(inputs.y.new_empty([0] * part.ndim))
-        elif name in ("noise_variance", "loading"):
-            results.append(grads[f"of_{name}"].sum_to_size(part.shape).contiguous())
-        else:
-            results.append(grads[f"of_{name}"].reshape(part.shape).contiguous())
-    return results
+    return [
+        _laid_out(found, inputs, name) if need else inputs.y.new_empty([0] * part.ndim)
+        for (name, part), need in zip(inputs.numbers.items(), needed, strict=False)
+    ]
+
+
+def _laid_out(found: dict[str, ndarray], inputs: Inputs, name: str) -> Tensor:
+    """A kernel's gradient in the shape of its input."""
+    shape, stacked = inputs.numbers[name].shape, inputs.initial_variance.shape[1]
+    if name.startswith("initial"):
+        m = math.isqrt(found["of_initial"].shape[2])
+        rows = found["of_initial"].reshape(-1, m + 1, m)[..., :stacked]
+        return torch.tensor(rows[:, m] if name == "initial_mean" else rows[:, :stacked]).reshape(shape)
+    grad = torch.from_numpy(found[f"of_{name}"])
+    if name == "loading":
+        grad = grad.unflatten(2, (shape[3], shape[2])).mT
+    return grad.sum_to_size(shape).contiguous() if name in _SENSOR else grad.reshape(shape)
 
 
 def _reverse(batch: Batch, kept: ndarray | None, arrays: dict[str, Any]) -> None:
@@ -154,7 +155,7 @@ def _reverse(batch: Batch, kept: ndarray | None, arrays: dict[str, Any]) -> None
         True if batch.arrays["when"] == ALL and ("of_means" in arrays or "of_spreads" in arrays) else None
     )
     if wishes or kept is None:
-        kept = np.empty(_states_shape(*batch.y.shape[:2], batch.stacked, has_wish=bool(wishes)))
+        kept = np.empty(_states_shape(len(batch.y), batch.y.shape[1], batch.stacked, has_wish=bool(wishes)))
         batch.run(factored.forward, wishes, **arrays, kept=kept, when=NEVER)
     batch.run(factored.gradient, wishes, **arrays, kept=kept)
 

@@ -43,7 +43,7 @@ def answer(inputs: Inputs, request: Request, limit: float) -> Answer:
     )
     with no_autocast(inputs.y):
         if not inputs.bias.numel():  # The scans need a frame. The results still depend on every input.
-            zero = sum(part.flatten()[:0].sum() for part in inputs[:8] if part is not None)
+            zero = sum(part.flatten()[:0].sum() for part in inputs.numbers.values())
             found = [inputs.y.new_zeros(shape) + zero for shape in shapes]
             if request.when == END:
                 found[1:] = _read(*_initial(inputs), request, inputs)
@@ -52,7 +52,7 @@ def answer(inputs: Inputs, request: Request, limit: float) -> Answer:
             found += [inputs.y.new_zeros(shape) for shape in shapes[1:]]
         else:
             found = _moments(inputs, request, limit)
-    return Answer(*(part.to(dtype) for part in found), inputs.y.new_zeros(0, dtype=dtype))
+    return Answer._make(part.to(dtype) for part in (*found, inputs.y.new_zeros(0)))
 
 
 def _moments(inputs: Inputs, request: Request, limit: float) -> list[Tensor]:
