@@ -36,7 +36,8 @@ _INTERNAL: dict[str, Any] = {"error_model": "numpy", **NO_WRAPPERS, **NO_REFEREN
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, and is cached on disk if anywhere is writable."""
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError, IndexError):  # There is no source file, or no folder is writable.
         # Numba watches only the kernel's own file. Its name, which keys the cache, covers those it draws on.
         function.__qualname__ += "_" + _digest(function.__module__, Path(inspect.getfile(function)))
