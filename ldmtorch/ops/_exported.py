@@ -107,7 +107,8 @@ def _joint_log_likelihood(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
 )
 def _joint_log_likelihood_gradient(grad: Tensor, *arguments: Any) -> list[Tensor]:
     def value(*leaves: Any) -> Tensor:
-        return kalman_log_likelihood(*_joint(*leaves, *arguments[8:10], *arguments[11:12]))
+        given: list[Any] = [*leaves, *arguments[8:10], *arguments[11:12]]
+        return kalman_log_likelihood(*_joint(*given))
 
     return list(torch.func.vjp(value, *arguments[:8])[1](grad))
 

@@ -28,6 +28,7 @@ intrinsic: Any = extending.intrinsic
 # Below this many nanoseconds of work, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
 _FRESH_PAGES = 2**24  # bytes from which the allocator seldom has memory to reuse
+_FEW_SEQUENCES = 100  # up to which a slice for each is quicker than one mask
 _TEAM_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
@@ -104,10 +105,10 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def as_broadcast_array(tensor: Tensor) -> np.ndarray:
     """Like `as_array`, but expanded batch and time axes shrink to size 1, which vector loads broadcast."""
-    for axis in (0, 1):
-        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
-            tensor = tensor.narrow(axis, 0, 1)
-    return as_array(tensor)
+    array = tensor.numpy(force=True)
+    if array.size and 0 in (steps := array.strides[:2]):
+        array = array[: None if steps[0] else 1, : None if steps[1] else 1]
+    return array if array.flags.c_contiguous else as_array(torch.from_numpy(array))
 
 
 def as_lengths(lengths: Tensor, frames: int) -> np.ndarray:
@@ -123,8 +124,12 @@ def new_output(like: Tensor, lengths: np.ndarray, shape: tuple[int, ...] | None 
     output = like.new_empty(like.shape if shape is None else shape)
     if output.nbytes >= _FRESH_PAGES:  # NumPy asks for huge pages, which are much quicker to touch first.
         output = torch.from_numpy(np.empty_like(output.numpy()))
-    if lengths.size and lengths.min() < output.shape[1]:
-        output.numpy()[np.arange(output.shape[1]) >= lengths[:, None]] = 0
+    array, short = output.numpy(), np.flatnonzero(lengths < output.shape[1])
+    if len(short) > _FEW_SEQUENCES:
+        array[np.arange(output.shape[1]) >= lengths[:, None]] = 0
+    else:
+        for index in short.tolist():
+            array[index, lengths[index] :] = 0
     return output
 
 
