@@ -87,12 +87,20 @@ class Experiment:
 
     def prepare(self, folder: str, language: str, **more: Any) -> tuple[speech.Corpus, dict[str, float]]:
         options, root = self.options, self.out / folder
-        more |= {"language": language, "validation": options.held_out, "test": options.held_out}
+        more = {"language": language, "validation": options.held_out, "test": options.held_out} | more
         cost = kept(
             self.out / f"{folder}.time.json",
             lambda: timed(lambda: voice.prepare(options.audio, text=options.text, out=root, **more)),
         )
         return speech.Corpus(root), cost
+
+    def same_utterances(self) -> dict[str, Path]:
+        """The lists that give another corpus the first one's splits, without what its aligner rejected."""
+        splits = self.corpus.splits
+        lists = {"file_list": list(self.corpus), "validation": splits["validation"], "test": splits["test"]}
+        for option, names in lists.items():
+            (self.out / f"{option}.txt").write_text("\n".join(names) + "\n", encoding="utf-8")
+        return {option: self.out / f"{option}.txt" for option in lists}
 
     def listen(self, folder: str, speak: Speak) -> list[object]:
         def work() -> dict[str, Any]:
@@ -140,7 +148,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "espeak-ng's own voice", "espeak", espeak_voice(options.language, experiment.texts)
     )
     if options.letters:
-        spelt, _ = experiment.prepare("corpus_letters", "letters", features=corpus.root)
+        spelt, _ = experiment.prepare(
+            "corpus_letters", "letters", features=corpus.root, **experiment.same_utterances()
+        )
         experiment.add_voice("--language letters", "run_letters", spelt)
     if options.init_from:
         seconds = (
