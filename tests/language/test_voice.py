@@ -54,8 +54,8 @@ def test_the_voice_keeps_its_front_end(english, monkeypatch):
 def test_its_export_reads_without_torch_or_festival(english, tmp_path):
     path = export(english[1], tmp_path / "voice.onnx")
     program = (
-        "import sys; sys.modules['torch'] = None; from ldmtorch.voice import open_voice;"
-        "print(ascii(open_voice(sys.argv[1]).timed_labels('xyz').phones))"
+        "import sys; sys.modules['torch'] = None; from ldmtorch.voice import ExportedVoice;"
+        "print(ascii(ExportedVoice.load(sys.argv[1]).timed_labels('xyz').phones))"
     )
     said = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True, check=True)
     assert said.stdout.strip() == ascii(("sil", "s", "iː", "t", "sil"))
