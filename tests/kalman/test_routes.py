@@ -209,16 +209,18 @@ def test_sequences_that_share_a_model_and_a_mask_share_their_covariances(kind, i
     dist = build(kind, **values, **shared, lengths=lengths)
 
     def results():
+        with torch.no_grad():
+            value = dist.log_prob(y, mask)
         filtered = dist.filter(y, mask)
         found = dist.log_prob(y, mask), *filtered, filtered.covariance
-        return found, [torch.autograd.grad(part.sum(), leaf, retain_graph=True) for part in found]
+        return value, found, [torch.autograd.grad(part.sum(), leaf, retain_graph=True) for part in found]
 
     with mock.patch.object(tracks, "answer", side_effect=tracks.answer) as route:
         found = results()
         with mock.patch.object(tracks, "shares_covariances", return_value=False):
             torch.testing.assert_close(found, results(), rtol=1e-10, atol=1e-10)
         mask[5, 7] = False
-        dist.log_prob(y, mask)
+        dist.filter(y, mask)
     assert route.call_count == 3
 
 

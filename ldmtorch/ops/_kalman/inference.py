@@ -57,7 +57,8 @@ def kalman_log_likelihood(
         return _frame_terms(inputs, dtype).to(dtype)
     if route.may_take_triton(inputs, Request()):
         return operators.channel_log_likelihood(*(part for part in inputs if part is not None))
-    return _ask(inputs, Request(), dtype).terms.flatten().to(dtype)
+    keeps = torch.is_grad_enabled() and any(part.requires_grad for part in inputs.numbers.values())
+    return _ask(inputs, Request(keeps=keeps), dtype).terms.flatten().to(dtype)
 
 
 def kalman_moments(

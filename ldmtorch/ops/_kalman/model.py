@@ -200,6 +200,7 @@ class Request(NamedTuple):
 
     when: int = NEVER
     spread: int = NOTHING
+    keeps: bool = False  # whether a gradient of the likelihood is expected, which is quicker for kept states
 
     def entries(self, inputs: Inputs) -> int:
         """How many entries of a group's state have their means read."""

@@ -33,12 +33,12 @@ def _empty_answer(*arguments: Any) -> list[Tensor]:
 def kalman_inference(
     y: Tensor, coefficients: Tensor, bias: Tensor, state_variance: Tensor, noise_variance: Tensor,
     initial_mean: Tensor, initial_variance: Tensor, loading: Tensor | None, mask: Tensor, lengths: Tensor,
-    is_damped: bool, when: int, spread: int, limit: float,
+    is_damped: bool, when: int, spread: int, keeps: bool, limit: float,
 ) -> list[Tensor]:  # fmt: skip
     """The fields of `Answer`. `limit` is the relative error that a quick form may risk."""
     dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
     inputs = Inputs(y, *dynamics, noise_variance, *initial, loading, mask, lengths, is_damped)
-    return [*route.answer(inputs, Request(when, spread), limit)]
+    return [*route.answer(inputs, Request(when, spread, keeps), limit)]
 
 
 def _empty_gradients(of_terms: Any, of_means: Any, of_spreads: Any, *arguments: Any) -> list[Tensor]:
@@ -55,12 +55,12 @@ def _kalman_inference_gradient(
     of_terms: Tensor | None, of_means: Tensor | None, of_spreads: Tensor | None, y: Tensor,
     coefficients: Tensor, bias: Tensor, state_variance: Tensor, noise_variance: Tensor, initial_mean: Tensor,
     initial_variance: Tensor, loading: Tensor | None, mask: Tensor, lengths: Tensor, is_damped: bool,
-    when: int, spread: int, limit: float, kept: Tensor, needed: list[bool],
+    when: int, spread: int, keeps: bool, limit: float, kept: Tensor, needed: list[bool],
 ) -> list[Tensor]:  # fmt: skip
     dynamics, initial = (coefficients, bias, state_variance), (initial_mean, initial_variance)
     inputs = Inputs(y, *dynamics, noise_variance, *initial, loading, mask, lengths, is_damped)
     return route.gradient(
-        inputs, Request(when, spread), Answer(of_terms, of_means, of_spreads, kept), needed, limit
+        inputs, Request(when, spread, keeps), Answer(of_terms, of_means, of_spreads, kept), needed, limit
     )
 
 

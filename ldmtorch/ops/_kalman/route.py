@@ -8,7 +8,7 @@
 | coupled channels | `joint`, with sequences in the lanes, or the rows of one sequence |
 | ... on frames whose error bound is within the `tolerance` | its covariance form |
 | ... on the others, and for gradients of moments | its factored form |
-| ... the likelihood or the filter, of many sequences with the same covariances | `joint.tracks` |
+| ... the filter, or the likelihood alone, of many sequences that share covariances | `joint.tracks` |
 | under `plain_torch`, `torch.func` or forward mode, and second derivatives | `plain.scan` |
 | ... where that finds its rounding error over the `tolerance` | `plain.refined` |
 | EM for layers whose states restart | `segments`, which those layers call themselves |
@@ -62,7 +62,12 @@ def answer(inputs: Inputs, request: Request, limit: float) -> Answer:
     if inputs.loading is None:
         return channel.answer(inputs, request)
     is_many = len(inputs.y) >= _MANY_SEQUENCES and inputs.y.shape[1] > 0
-    if is_many and request.when in (NEVER, PRESENT) and tracks.shares_covariances(inputs):
+    if (
+        is_many
+        and request.when in (NEVER, PRESENT)
+        and not request.keeps
+        and tracks.shares_covariances(inputs)
+    ):
         return tracks.answer(inputs, request)
     return passes.answer(inputs, request, limit)
 

@@ -9,7 +9,6 @@ from numpy import ndarray
 
 from ldmtorch._backend.numba.block import WIDE
 from ldmtorch._backend.numba.jit import as_array, as_broadcast_array, as_lengths, new_output, run_parallel
-from ldmtorch.ops._kalman.joint.covariance import kernel as quick
 from ldmtorch.ops._kalman.joint.factored import kernel as factored
 from ldmtorch.ops._kalman.joint.memory import MISSING, WORK, Sizes, plan
 from ldmtorch.ops._kalman.model import LAGGED, PAST, Inputs, Request
@@ -105,7 +104,7 @@ class Batch:
 
     def run(self, function: Any, *flags: Any, **more: Any) -> int:
         """Returns the `failure`."""
-        is_reversed = function not in (factored.forward, quick.forward) or any(flags)
+        is_reversed = function in (factored.smooth, factored.gradient) or any(flags)
         given = self.arrays | more
         more["is_recorded"], more["failure"] = is_reversed, np.zeros((1, 1), np.int64)
         more["keeps_predicted"] = given["when"] == PAST or function is factored.gradient or any(flags)

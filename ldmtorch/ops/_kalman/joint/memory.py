@@ -24,9 +24,8 @@ MISSING = -1e300  # in place of the noise variance of a feature that is not obse
 SPREAD, MEAN, PLACE, WISH = range(4)
 # Columns of `counts`: the last sweep of the prediction and of the update, and the frame's observations.
 PREDICTION, UPDATE, OBSERVATIONS = range(3)
-# Rows of a sensor's `features`. `INFORMATION` is the diagonal of C' C / r. `LIVE` and `CONSTANT` hold one
-# number each.
-NOISE, INCOMING, SCALE, INFORMATION, LIVE, CONSTANT = range(6)
+# Rows of a sensor's `features`. `LIVE` and `CONSTANT` hold one number each.
+NOISE, INCOMING, SCALE, LIVE, CONSTANT = range(5)
 # Entries of a sensor's `status`: the running sequences when it was made, and its rows.
 MADE_FOR, ROWS = range(2)
 
@@ -59,11 +58,12 @@ def _vectors(sizes: Sizes, lanes: int) -> Shapes:
         "tape": (frames, _turns(sizes), 3),
         "scores": (frames, 2, features),  # each innovation over its variance, and 1 over that variance
         "residuals": (frames, wide),
-        "solved": (frames, n + 1, row + 2 * narrow),
         # Two sensors: the filter's, and that of a backward pass.
         "loadings": (2, features, n),
         "reads": (2, features, row),  # the h of each observation, in the order of L's rows
-        "transposed_reads": (2, n, narrow),
+        "information": (2, n, narrow),  # C' C / r
+        "weighted_reads": (n, row),  # h / r, of the second sensor
+        "transposed_loading": (n, wide),  # likewise
         "noises": (2, features),
         "axes": (2, n, wide),
         "features": (2, CONSTANT + 1, wide),
@@ -74,7 +74,7 @@ def _vectors(sizes: Sizes, lanes: int) -> Shapes:
         "gains": (features, row),
         "rows": (3, wide),
         "basis": (3, m + 1, row),
-        "values": (1, max(entries, m * m, coefficients)),
+        "values": (1, max(entries, m * m + 2 * m + 1, coefficients)),
         # A backward pass.
         "matrices": (6, slots, padded(slots + 1)),
         "hindsight": (m + 1, row),
@@ -140,7 +140,7 @@ _GIVEN = {
     "terms": _NO_FRAMES,
     "means": _NO_FRAMES,
     "spreads": _NO_FRAMES,
-    "kept": _NO_FRAMES,  # the start of the state before each `interval` frames
+    "kept": _NO_FRAMES,  # the state before each frame, or in factored form each `interval` frames
     "growth": _NO_FRAMES,  # the largest sum over a prediction's turns of p^2
     "kept_gains": _NO_FRAMES,  # of each observation, in the order of L's rows
     "kept_scores": _NO_FRAMES,

@@ -29,24 +29,35 @@ def _states_shape(batch: int, frames: int, stacked: int, *, has_wish: bool = Fal
     return batch, frames // CHUNK + 1, (2 * stacked + WISH + 1 if has_wish else stacked + PLACE + 1) * stacked
 
 
-def kept_shape(inputs: Inputs, request: Request) -> tuple[int, int, int]:
-    """The likelihood alone keeps its states. The first number is the head's length plus one, or else zero."""
+def _frames_shape(inputs: Inputs, stacked: int) -> tuple[int, int, int]:
+    """What the covariance form keeps. It has room for the factored form's instead, and a row to spare."""
     batch, frames, size = inputs.bias.shape
-    return _states_shape(batch, frames, size * inputs.order) if request.when == NEVER else (batch, 1, 1)
+    return batch, frames + 3, 1 + size + stacked * (stacked + 3) // 2
+
+
+def kept_shape(inputs: Inputs, request: Request) -> tuple[int, int, int]:
+    """Its last number is the head's length plus one, or zero if that is not known."""
+    return (
+        _frames_shape(inputs, inputs.bias.shape[2] * inputs.order) if request.keeps else (len(inputs.y), 1, 1)
+    )
+
+
+def _as_states(kept: ndarray, batch: Batch) -> ndarray:
+    shape = _states_shape(len(batch.y), batch.y.shape[1], batch.stacked)
+    return kept.ravel()[: math.prod(shape)].reshape(shape) if kept.size else kept
 
 
 class _Split:
-    """Sequences cut after `head` frames, which is a whole number of chunks. `kept` has the state there."""
+    """Sequences cut after `head` frames, which is a whole number of chunks. Making one runs the head."""
 
-    def __init__(self, batch: Batch, head: int, kept: ndarray, tolerance: float) -> None:
-        self.head = {"lengths": np.minimum(batch.arrays["lengths"], head), "kept": kept}
+    def __init__(self, batch: Batch, head: int, kept: ndarray, tolerance: float, **results: ndarray) -> None:
         self.tail = {"begin": head, "most_strain": int(math.sqrt(tolerance / _ROUNDING)), "kept": kept}
-        self._m, self._state = batch.stacked, kept[:, head // CHUNK] if head else None
-
-    def hand_over(self) -> None:
-        """Start the tail from the state that the head has left."""
-        if self._state is not None:
-            m, rows = self._m, self._state.reshape(len(self._state), -1, self._m)
+        if head:
+            m = self._m = batch.stacked
+            states = np.zeros(_states_shape(len(batch.y), head, m))
+            self.head = {"lengths": np.minimum(batch.arrays["lengths"], head), "kept": states}
+            batch.run(factored.forward, None, **results, **self.head)
+            rows = states[:, -1].reshape(len(states), -1, m)
             natural = rows[np.arange(len(rows))[:, None], :, rows[:, m + PLACE].astype(np.int64)]
             self._basis, self._spread = natural[:, :, :m], rows[:, None, m + SPREAD]
             self.tail["initial_mean"] = np.ascontiguousarray(natural[:, None, :, m + MEAN])
@@ -62,8 +73,9 @@ class _Split:
 
 
 def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
-    batch, (count, frames) = Batch(inputs, request), inputs.y.shape[:2]
-    terms, kept = batch.framed(1), np.zeros(_states_shape(count, frames, batch.stacked))
+    batch, frames = Batch(inputs, request), inputs.y.shape[1]
+    is_kept = request.keeps or request.when == ALL
+    terms, kept = batch.framed(1), np.zeros(_frames_shape(inputs, batch.stacked) if is_kept else (0, 0, 0))
     means, spreads = (
         batch.framed(shape[2], 1 if request.when == END else None) for shape in request.shapes(inputs)[1:]
     )
@@ -72,11 +84,11 @@ def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
         # If anything overcomes a vague start, as many frames as the state has entries do.
         head = frames if head or failure > frames // 4 else CHUNK * -(-(failure + 2 * batch.stacked) // CHUNK)
     if head >= frames:
-        batch.run(factored.forward, None, **results, kept=kept)
+        batch.run(factored.forward, None, **results, kept=_as_states(kept, batch))
         if request.when == ALL:
-            batch.run(factored.smooth, **results, kept=kept)
-    kept = kept if request.when == NEVER else np.zeros(kept_shape(inputs, request))
-    kept[:1, 0, 0] = head + 1  # The first state is never read from here.
+            batch.run(factored.smooth, **results, kept=_as_states(kept, batch))
+    kept = kept if request.keeps else np.zeros(kept_shape(inputs, request))
+    kept[-1:, -1, -1] = head + 1
     found = (
         terms[..., 0] if request.when == PAST else terms.sum(1),
         means[..., None],
@@ -88,10 +100,7 @@ def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
 
 def _run_split(batch: Batch, head: int, kept: ndarray, tolerance: float, results: dict[str, ndarray]) -> int:
     """Returns the `failure` of the covariance form."""
-    split, m = _Split(batch, head, kept, tolerance), batch.stacked
-    if head:
-        batch.run(factored.forward, None, **results, **split.head)
-        split.hand_over()
+    split, m = _Split(batch, head, kept, tolerance, **results), batch.stacked
     failure = batch.run(quick.forward, **results, **split.tail)
     if batch.arrays["when"] == ALL and not failure:
         later = batch.framed((m + 1) * m, 1)
@@ -110,10 +119,10 @@ def gradient(
         of.means is None and of.spreads is None and of.terms is not None and of.terms.shape[1] == 1
     )
     kept, (count, frames) = as_array(of.kept), inputs.y.shape[:2]
-    if is_likelihood and not (request.when == NEVER and kept[:1, 0, 0].all()):
-        request = Request()
+    if is_likelihood and not (request.keeps and kept[-1:, -1, -1].all()):
+        request = Request(keeps=True)
         kept = as_array(answer(inputs, request, tolerance).kept)
-    batch, head = Batch(inputs, request), int(kept[0, 0, 0]) - 1 if count else frames
+    batch, head = Batch(inputs, request), int(kept[-1, -1, -1]) - 1 if count else frames
     m = batch.stacked
     found = {"of_initial": batch.framed((m + 1) * m, 1), "growth": batch.framed(1, int(batch.lanes > 1))}
     for (name, part), need in zip(inputs.numbers.items(), needed, strict=False):
@@ -126,7 +135,7 @@ def gradient(
             given[name] = flat(as_broadcast_array(part))
 
     if not (is_likelihood and head < frames and _reverse_split(batch, head, kept, tolerance, given, found)):
-        _reverse(batch, kept if is_likelihood and head >= frames else None, given | found)
+        _reverse(batch, _as_states(kept, batch) if is_likelihood and head >= frames else None, given | found)
     if len(doubtful := np.flatnonzero(found.pop("growth") > MOST_GROWTH**4)):
         _reverse(Batch(inputs, request, alone=doubtful), None, given | found)
 
@@ -165,8 +174,7 @@ def _reverse_split(
 ) -> bool:
     """The likelihood's gradient, with the tail in covariance form. Returns whether that was accurate."""
     split, m = _Split(batch, head, kept, tolerance), batch.stacked
-    split.hand_over()
-    if batch.run(quick.backward, **given, **found, **split.tail, when=NEVER):
+    if batch.run(quick.backward, **found, **split.tail, of_terms=given["of_terms"]):
         return False
     later = found["of_initial"].reshape(-1, m + 1, m)
     later[:, :m] = 0.5 * (later[:, m, :, None] * later[:, m, None] - later[:, :m])
@@ -175,7 +183,7 @@ def _reverse_split(
         shared = [found[name] for name in ("of_noise_variance", "of_loading") if name in found]
         sums = [(array, array.copy()) for array in shared if array.shape[1] == 1]
         incoming = split.hand_back(later, is_hindsight=False)
-        batch.run(factored.gradient, None, **given, **found, **split.head, incoming=incoming, when=NEVER)
+        batch.run(factored.gradient, None, **given, **found, **split.head, incoming=incoming)
         for array, of_tail in sums:
             array += of_tail
     return True

@@ -11,9 +11,9 @@ from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
 from ldmtorch._backend.numba.simd import exceeds, where
 from ldmtorch.ops._kalman.joint.memory import STRIP
 
-# Forms of a product: a is given transposed; a, as given, or b is lower triangular; only the upper triangle is
+# Forms of a product: a is given transposed; a, as given, is lower triangular; only the upper triangle is
 # wanted; `out` is overwritten.
-TRANSPOSED, LOWER, BY_LOWER, UPPER, FRESH = 1, 2, 4, 8, 16
+TRANSPOSED, LOWER, UPPER, FRESH = 1, 2, 4, 8
 
 
 @inline
@@ -220,7 +220,7 @@ def add_product(out: Any, scale: Any, a: Any, b: Any, rows: int, inner: int, col
         for strip in range(strips(out, i + 1) - 1 if form & UPPER else 0, strips(out, columns)):
             j = strip * STRIP
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero(top)
-            for k in range(j * WIDE // lanes_of(b) if form & BY_LOWER else start, stop):
+            for k in range(start, stop):
                 x, y, row = (
                     widened(flat[i * down + k * along]),
                     widened(flat[twin * down + k * along]),

@@ -18,7 +18,6 @@ from ldmtorch._backend.numba.simd import exceeds, log, split_exponent, sqrt, whe
 from ldmtorch.ops._kalman.joint.memory import (
     CONSTANT,
     INCOMING,
-    INFORMATION,
     LIVE,
     MADE_FOR,
     MISSING,
@@ -27,15 +26,18 @@ from ldmtorch.ops._kalman.joint.memory import (
     SCALE,
 )
 from ldmtorch.ops._kalman.joint.rows import (
+    FRESH,
+    TRANSPOSED,
     add_combination,
-    add_matrix,
-    add_outer,
+    add_product,
     add_scaled,
     clear,
     deliver,
     dot,
     fetch,
     remove_and_dot,
+    scaled,
+    transpose,
 )
 
 LOG_2 = math.log(2)
@@ -78,7 +80,6 @@ def _reduce(work: Any, which: int, places: Any) -> bool:
     clear(q, size)
     clear(r, size)
     for d in range(features):
-        f[SCALE, d] = where(f[NOISE, d] - MISSING, 1.0 / sqrt(f[NOISE, d]), 0.0)
         for i in range(size):
             q[i, d] = f[SCALE, d] * c[d, i]
     for i in range(size):
@@ -114,6 +115,7 @@ def _rebuild(work: Any, which: int, places: Any, t: int, count: int) -> None:
         fetch(c, work, work.loading, t, 0, count, size)
     for d in range(features):
         f[NOISE, d] = where(f[LIVE, 0], f[INCOMING, d], f[NOISE, d]) if keeps else f[INCOMING, d]
+        f[SCALE, d] = where(f[NOISE, d] - MISSING, 1.0 / sqrt(f[NOISE, d]), 0.0)
         for i in range(size if is_varying else 0):
             c[d, i] = where(f[NOISE, d] - MISSING, c[d, i], 0.0)
     reduces = work.may_reduce and features > size and _reduce(work, which, places)
@@ -135,12 +137,11 @@ def _rebuild(work: Any, which: int, places: Any, t: int, count: int) -> None:
         while used and not is_set(reads[k, used - 1]):
             used -= 1
         work.used[which, k] = used
-    for i in range(size):
-        information = zero(f)
-        for k in range(min(status[ROWS], size)):
-            work.transposed_reads[which, i, k] = reads[k, i]
-            information += (reads[k, i] * reads[k, i]) / work.noises[which, k]
-        f[INFORMATION, i] = information
+    rows, weighted = min(status[ROWS], size), work.weighted_reads if which else work.gains
+    for k in range(rows):
+        scaled(weighted[k], 1.0 / work.noises[which, k], reads[k], size)
+    add_product(work.information[which], zero(f) + 1.0, reads, weighted, size, rows, size, FRESH | TRANSPOSED)
+    transpose(work.transposed_loading, c, size if which else 0, features)
     f[CONSTANT, 0] = log(mantissa) + LOG_2 * exponent
 
 
@@ -178,37 +179,12 @@ def look(work: Any, which: int, places: Any, t: int, count: int) -> None:
 
 
 @subroutine
-def add_frame(work: Any, f: int, weight: Any, of_spread: Any, observed: int, t: int, count: int) -> None:
-    """Deliver the gradient of y, and add a frame to those of C and r, from those in the noise of its rows.
-
-    `of_spread` is in the covariance of that noise, and the second of `rows` in its mean. The third has twice
-    the gradient in a multiple of x that is added to the residual. The caller has put that in the rows
-    themselves into the first of `sums`, which wait for `_settle`, since frames mostly share their sensor.
-    """
-    out_of_line()
-    n, features, sensor, out = work.size, work.y.shape[2], work.features[1], work.sensor_gradient
-    pulled, of_noise, mean, weight = work.rows[0], work.rows[1], work.rows[2], weight * sensor[LIVE, 0]
-    clear(work.rows, 1)
-    if observed and is_reduced(work, 1):
-        add_combination(pulled, of_noise, work.axes[1], n, features)
-        add_matrix(work.sums[1], zero(out) + 1.0, of_spread, n, n)
-        work.sums[1, features, 0] = work.sums[1, features, 0] + 0.5 * weight
-        for d in range(features):
-            scale = sensor[SCALE, d]
-            residual, own = scale * work.residuals[f, d], scale * pulled[d]
-            out[n, d] = out[n, d] + residual * (own + 0.5 * weight * residual)
-            pulled[d], of_noise[d] = -own - weight * residual, 0.5 * residual
-        add_outer(out, mean, of_noise, n if work.of_loading.shape[1] else 0, features)
-    else:
-        for d in range(observed):
-            pulled[d] = -of_noise[d]
-            out[n, d] = out[n, d] + where(sensor[NOISE, d] - MISSING, of_spread[d, d], 0.0)
-    deliver(work.of_y, work, work.rows, t, 0, count, features)
-
-
-@subroutine
 def _settle(work: Any) -> None:
-    """Move the `sums` into the gradients of C' and r."""
+    """Move the `sums` into the gradients of C' and r. They wait because frames mostly share their sensor.
+
+    The first is the gradient in the sensor's rows. The second is that in the covariance of their noise, which
+    the covariance form leaves out as it follows from the first, and under it half the sum of the weights.
+    """
     out_of_line()
     n, features, sums, out = work.size, work.y.shape[2], work.sums, work.sensor_gradient
     q, scale, halves, reduced = (
@@ -217,23 +193,24 @@ def _settle(work: Any) -> None:
         sums[1, features, 0],
         is_reduced(work, 1),
     )
-    row, factors = work.rows[0], work.rows[1]
+    row, factors, of_noise = work.rows[0], work.rows[1], work.rows[2]
+    clear(work.rows, 3)
     for i in range(n):
-        if not reduced:
-            for d in range(features):
-                out[i, d] = out[i, d] + sums[0, d, i]
-            continue
-        for k in range(n):
+        for k in range(n if reduced else features):
             factors[k] = sums[0, k, i]
+        add_combination(row, factors, q, n if reduced else 0, features)
+        for d in range(features):
+            change = scale[d] * row[d] if reduced else factors[d]
+            out[i, d], row[d] = out[i, d] + change, halves * q[i, d]
+            if not work.is_complete:
+                of_noise[d] = of_noise[d] - 0.5 * change * work.transposed_loading[i, d]
+        if work.is_complete and reduced:
+            add_combination(row, sums[1, i], q, n, features)
+            for d in range(features):
+                of_noise[d] = of_noise[d] + row[d] * q[i, d]
         clear(work.rows, 1)
-        add_combination(row, factors, q, n, features)
-        for d in range(features):
-            out[i, d], row[d] = out[i, d] + scale[d] * row[d], halves * q[i, d]
-        add_combination(row, sums[1, i], q, n, features)
-        for d in range(features):
-            out[n, d] = out[n, d] + scale[d] * scale[d] * (
-                row[d] * q[i, d] - halves if i == 0 else row[d] * q[i, d]
-            )
+    for d in range(features if reduced or not work.is_complete else 0):
+        out[n, d] = out[n, d] + scale[d] * scale[d] * (of_noise[d] - halves)
     clear(sums[0], n if reduced else features)
     clear(sums[1], n if reduced else 0)
     sums[1, features, 0] = 0.0

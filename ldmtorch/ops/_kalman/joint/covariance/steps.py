@@ -5,19 +5,17 @@ variances, so it measures what that may cost: the strain of a frame is the sum o
 predicted variance times the information in the frame.
 
 Here the rows of a state hold its covariance P, and the `hindsight` is H and under it g: minus the Hessian,
-and the gradient, of the later log likelihood in the state's mean (Durbin and Koopman 2012, 4.4 and 7.3).
-With the sensor's rows h, the entry of `solved` for a frame holds [S | h P | 1], where S = h P h' + r. The
-update eliminates below the diagonal of S, and `undo_update` above it, which leaves [ | K' | S^-1].
+and the gradient, of the later log likelihood in the state's mean (Durbin and Koopman 2012, 4.4 and 7.3). The
+sensor has the rows h, with the noise r.
 """
 
 from typing import Any
 
-from ldmtorch._backend.numba.block import WIDE, corner, lanes_of, zero
+from ldmtorch._backend.numba.block import corner, zero
 from ldmtorch._backend.numba.jit import out_of_line, subroutine
 from ldmtorch._backend.numba.simd import log, split_exponent, where
-from ldmtorch.ops._kalman.joint.memory import INFORMATION, LIVE, MEAN, ROWS, STRIP
+from ldmtorch.ops._kalman.joint.memory import LIVE, MEAN, ROWS, SCALE
 from ldmtorch.ops._kalman.joint.rows import (
-    BY_LOWER,
     FRESH,
     LOWER,
     TRANSPOSED,
@@ -27,17 +25,17 @@ from ldmtorch.ops._kalman.joint.rows import (
     add_outer,
     add_product,
     add_scaled,
-    clear_corner,
+    clear,
     copy,
     deliver,
     dot,
+    fetch,
     larger,
     mirror,
     scaled,
-    strips,
     transpose,
 )
-from ldmtorch.ops._kalman.joint.sensor import LOG_2, add_frame, is_reduced, wants_gradient
+from ldmtorch.ops._kalman.joint.sensor import LOG_2, is_reduced, wants_gradient
 
 
 @subroutine
@@ -82,47 +80,46 @@ def predict(work: Any, before: int, f: int) -> None:
 
 
 @subroutine
-def update(work: Any, f: int, z: Any) -> Any:
-    """Condition the prediction on `z`. Returns -2 log of its density without the constant, and the strain."""
+def update(work: Any, state: Any, z: Any) -> Any:
+    """Condition the prediction on `z`. Returns -2 log of its density without the constant, and the strain.
+
+    It takes the observations in turn, and leaves all their changes of P to one product.
+    """
     out_of_line()
-    m, n, state, solved, scores = work.stacked, work.size, work.filtered[f], work.solved[f], work.scores[f]
+    m, n, reach, gains, factors = work.stacked, work.size, work.gains, work.columns, work.rows[0]
     count, h, live, mean = work.status[0, ROWS], work.reads[0], work.features[0, LIVE, 0], state[m + MEAN]
-    left, factors, reach = work.sums.shape[2], work.rows[0], corner(solved, (0, work.sums.shape[2]))
     squares, mantissa, exponent, strain = zero(z), zero(z) + 1.0, zero(z), zero(z)
     for i in range(n):
-        strain += state[i, i] * work.features[0, INFORMATION, i]
+        strain += state[i, i] * work.information[0, i, i]
     add_product(reach, live, h, state, count, n, m, FRESH | (LOWER if is_reduced(work, 0) else 0))
-    add_product(solved, live, reach, work.transposed_reads[0], count, n, count, FRESH | UPPER)
-    right = left + state.shape[1]
-    clear_corner(corner(solved, (0, right)), count if work.is_recorded else 0, count)
     for k in range(count):
-        row, innovation = solved[k], z[k] - live * dot(h[k], mean, n)
-        row[k], row[right + k] = row[k] + where(live, work.noises[0, k], 1.0), 1.0
-        for j in range(k):
-            factors[j] = -solved[j, k] * scores[1, j]
-            innovation -= solved[j, k] * scores[0, j]
-        start = (strips(row, k + 1) - 1) * STRIP * WIDE // lanes_of(row)
-        rest = corner(solved, (0, start))
-        add_combination(rest[k], factors, rest, k, (right + k if work.is_recorded else right) - start)
-        precision = scores[1, k] = 1.0 / row[k]
-        scores[0, k] = innovation * precision
-        scaled(work.gains[k], precision, reach[k], m)
-        mantissa, more = split_exponent(mantissa * row[k])
-        squares, exponent = squares + innovation * precision * innovation, exponent + more
-    add_combination(mean, scores[0], reach, count, m)
-    add_product(state, zero(z) - 1.0, work.gains, reach, m, count, m, TRANSPOSED | UPPER)
+        row, used = reach[k], work.used[0, k]
+        if k:
+            clear(work.rows, 1)
+            add_combination(factors, h[k], gains, used, k)
+            add_combination(row, factors, reach, k, m)
+        variance, innovation = where(live, work.noises[0, k], 1.0), z[k]
+        for i in range(used):
+            variance, innovation = variance + h[k, i] * row[i], innovation - h[k, i] * mean[i]
+        precision = 1.0 / variance
+        for i in range(m):
+            gains[i, k] = -precision * row[i]
+        add_scaled(mean, innovation * precision, row, m)
+        mantissa, more = split_exponent(mantissa * variance)
+        squares, exponent = squares + live * innovation * precision * innovation, exponent + more
+    add_product(state, zero(z) + 1.0, gains, reach, m, count, m, UPPER)
     mirror(state, m)
     return squares + LOG_2 * exponent + log(mantissa), live * strain
 
 
 @subroutine
-def smooth(work: Any, f: int, entries: int) -> Any:
+def smooth(work: Any, state: Any, entries: int) -> Any:
     """Put into `basis` the state given all frames: its mean, and the covariance of so many first entries.
 
     Returns the most that an error in P or in H is magnified.
     """
     out_of_line()
-    m, state, later, out, half = work.stacked, work.filtered[f], work.hindsight, work.basis[1], work.basis[2]
+    m, later, out, half = work.stacked, work.hindsight, work.basis[1], work.basis[2]
     worst = one = zero(state) + 1.0
     copy(corner(out, (m, 0)), corner(state, (m + MEAN, 0)), 1, m)
     add_combination(out[m], later[m], state, m, m)
@@ -138,54 +135,62 @@ def smooth(work: Any, f: int, entries: int) -> Any:
 
 
 @subroutine
-def undo_update(work: Any, f: int, weight: Any, t: int, count: int) -> None:
-    """Take the `hindsight` to the frame's prediction, and give the sensor its part of the gradient.
+def undo_update(work: Any, state: Any, z: Any, weight: Any) -> None:
+    """After `smooth`: take the `hindsight` to the frame's prediction, and add to the sensor's `sums`.
 
-    With U = K' H and W = S^-1 + U K, H gains h' W h - h' U - U' h. The gradient of r is (u u' - W) / 2, where
-    u is the score of the noise.
+    The gain is K' = h P / r. With U = K' H, Y = K' - U P is h / r times the smoothed covariance. Then H gains
+    h' W h - h' U - U' h, where W h = h / r - Y J for the information J.
     """
     out_of_line()
-    m, n, state, solved, scores = work.stacked, work.size, work.filtered[f], work.solved[f], work.scores[f]
-    rows, h, later, live = work.status[1, ROWS], work.reads[1], work.hindsight, work.features[1, LIVE, 0]
-    factors, u, pulled, spare, one = work.rows[0], work.rows[1], work.gains, work.basis[2], zero(state) + 1.0
-    gains, width = corner(solved, (0, work.sums.shape[2])), state.shape[1] + rows
-    curvature, is_lower = corner(gains, (0, state.shape[1])), is_reduced(work, 1)
-    for k in range(rows - 1, -1, -1):
-        score = scores[0, k]
-        for j in range(k + 1, rows):
-            factor = factors[j - k - 1] = -solved[k, j] * scores[1, k]
-            score += factor * u[j]
-        u[k] = score
-        scaled(gains[k], scores[1, k], gains[k], width)
-        add_combination(gains[k], factors, corner(gains, (k + 1, 0)), rows - k - 1, width)
-    transpose(spare, gains, m, rows)
-    for i in range(m):
-        factors[i] = -later[m, i]
-    add_combination(u, factors, spare, m, rows)
+    m, n, rows, later, live = (
+        work.stacked,
+        work.size,
+        work.status[1, ROWS],
+        work.hindsight,
+        work.features[1, LIVE, 0],
+    )
+    h, weighted, gains, pulled, spare = (
+        work.reads[1],
+        work.weighted_reads,
+        work.gains,
+        work.basis[0],
+        work.basis[2],
+    )
+    one, lower, scores = zero(state) + 1.0, LOWER if is_reduced(work, 1) else 0, work.rows[0]
+    add_product(gains, live, weighted, state, rows, n, m, FRESH | lower)
     add_product(pulled, one, gains, later, rows, m, m, FRESH)
-    add_product(curvature, one, pulled, spare, rows, m, rows, UPPER)
-    mirror(curvature, rows)
-    if work.of_loading.shape[1]:
-        add_product(work.sums[0], weight, pulled, state, rows, m, n, 0)
-        add_matrix(work.sums[0], -weight, gains, rows, n)
-        scaled(work.rows[2], 2.0 * weight, work.basis[1, m], n)
-        scaled(factors, 0.5 * one, work.rows[2], n)
-        add_outer(work.sums[0], u, factors, rows, n)
-    add_product(pulled, -0.5 * one, curvature, h, rows, rows, n, BY_LOWER if is_lower else 0)
-    add_product(spare, -live, h, pulled, n, rows, m, FRESH | TRANSPOSED | (LOWER if is_lower else 0))
+    add_product(gains, -one, pulled, state, rows, m, n, 0)
+    add_matrix(work.sums[0], -weight, gains, rows if wants_gradient(work) else 0, n)
+    add_product(pulled, 0.5 * one, gains, work.information[1], rows, n, n, 0)
+    add_matrix(pulled, -0.5 * live, weighted, rows, n)
+    add_product(spare, -one, h, pulled, n, rows, m, FRESH | TRANSPOSED | lower)
     for i in range(n):
         for j in range(i, n):
             later[i, j] = later[j, i] = later[i, j] + (spare[i, j] + spare[j, i])
         for j in range(n, m):
             later[i, j] = later[j, i] = later[i, j] + spare[i, j]
-    add_combination(later[m], u, h, rows, n)
-    if wants_gradient(work):
-        half = 0.5 * weight * live
-        for k in range(rows):
-            for j in range(rows):
-                curvature[k, j] = half * (u[k] * u[j] - curvature[k, j])
-        scaled(u, weight, u, rows)
-        add_frame(work, f, weight, curvature, rows, t, count)
+    for k in range(rows):
+        scores[k] = live * (z[k] - dot(h[k], work.basis[1, m], n))
+    add_combination(later[m], scores, weighted, rows, n)
+
+
+@subroutine
+def add_errors(work: Any, weight: Any, t: int, count: int) -> None:
+    """Deliver the gradient of y, and add to those of C and r the part from the smoothed mean's error."""
+    out_of_line()
+    n, features, sensor, out = work.size, work.y.shape[2], work.features[1], work.sensor_gradient
+    errors, mean, live = work.rows[0], work.rows[1], sensor[LIVE, 0]
+    fetch(work.rows, work, work.y, t, 0, count, features)
+    scaled(mean, zero(out) - 1.0, work.basis[1, work.stacked], n)
+    add_combination(errors, mean, work.transposed_loading, n, features)
+    for d in range(features):
+        scale = live * sensor[SCALE, d]
+        score = where(scale, scale * scale * errors[d], 0.0)
+        errors[d] = -weight * score
+        out[n, d] = out[n, d] + 0.5 * weight * score * score
+    add_outer(out, mean, errors, n if work.of_loading.shape[1] else 0, features)
+    work.sums[1, features, 0] = work.sums[1, features, 0] + 0.5 * weight * live
+    deliver(work.of_y, work, work.rows, t, 0, count, features)
 
 
 @subroutine
@@ -206,13 +211,13 @@ def undo_prediction(work: Any, weight: Any, t: int, count: int) -> None:
 
 
 @subroutine
-def write_transition(work: Any, before: int, weight: Any, t: int, count: int) -> None:
+def write_transition(work: Any, before: Any, weight: Any, t: int, count: int) -> None:
     """After `undo_prediction` and `smooth`: deliver the gradient of A, which is g E[s[t-1]]' - H A P."""
     out_of_line()
     m, moved, entries = work.stacked, work.basis[0], work.entries
     transpose(moved, work.columns, work.size, m)
     for index in range(entries.shape[0]):
         i, k = entries[index, 0], entries[index, 1]
-        spread = dot(moved[i], work.filtered[before, k], m)
+        spread = dot(moved[i], before[k], m)
         work.values[0, index] = work.adjoint[0, i] * work.basis[1, m, k] - weight * spread
     deliver(work.of_coefficients, work, work.values, t, 0, count, entries.shape[0])

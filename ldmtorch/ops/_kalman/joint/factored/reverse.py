@@ -10,12 +10,24 @@ from typing import Any
 
 from ldmtorch._backend.numba.block import corner, zero
 from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
+from ldmtorch._backend.numba.simd import where
 from ldmtorch.ops._kalman.joint.factored.smoothing import look_back, place
 from ldmtorch.ops._kalman.joint.factored.tape import GRADIENTS_BACK, play
-from ldmtorch.ops._kalman.joint.memory import MEAN, OBSERVATIONS, SPREAD, UPDATE, WISH
+from ldmtorch.ops._kalman.joint.memory import (
+    LIVE,
+    MEAN,
+    MISSING,
+    NOISE,
+    OBSERVATIONS,
+    SCALE,
+    SPREAD,
+    UPDATE,
+    WISH,
+)
 from ldmtorch.ops._kalman.joint.rows import (
     FRESH,
     add_combination,
+    add_matrix,
     add_outer,
     add_product,
     clear,
@@ -23,7 +35,7 @@ from ldmtorch.ops._kalman.joint.rows import (
     deliver,
     transpose,
 )
-from ldmtorch.ops._kalman.joint.sensor import add_frame
+from ldmtorch.ops._kalman.joint.sensor import is_reduced
 
 
 @subroutine
@@ -133,7 +145,7 @@ def undo_with_wish(work: Any, f: int, stage: int, weight: Any) -> None:
 
 @subroutine
 def add_to_sums(work: Any, f: int, weight: Any, t: int, count: int) -> None:
-    """After the update has been undone: give the sensor its part of the gradient."""
+    """After the update has been undone: deliver the gradient of y, and add to those of C and r."""
     out_of_line()
     m, n, observed = work.stacked, work.size, work.counts[f, OBSERVATIONS]
     y, state, of_noise, mean = work.matrices[1], work.predicted[f], work.rows[1], work.rows[2]
@@ -154,7 +166,23 @@ def add_to_sums(work: Any, f: int, weight: Any, t: int, count: int) -> None:
         for i in range(n):
             mean[i] = 2.0 * weight * mean[i]
         add_combination(mean, work.drift, spread, used, n)
-    add_frame(work, f, weight, corner(y, (m, m)), observed, t, count)
+    features, sensor, out = work.y.shape[2], work.features[1], work.sensor_gradient
+    pulled, weight = work.rows[0], weight * sensor[LIVE, 0]
+    if observed and is_reduced(work, 1):
+        add_combination(pulled, of_noise, work.axes[1], n, features)
+        add_matrix(work.sums[1], zero(out) + 1.0, corner(y, (m, m)), n, n)
+        work.sums[1, features, 0] = work.sums[1, features, 0] + 0.5 * weight
+        for d in range(features):
+            scale = sensor[SCALE, d]
+            residual, own = scale * work.residuals[f, d], scale * pulled[d]
+            out[n, d] = out[n, d] + residual * (own + 0.5 * weight * residual)
+            pulled[d], of_noise[d] = -own - weight * residual, 0.5 * residual
+        add_outer(out, mean, of_noise, n if work.of_loading.shape[1] else 0, features)
+    else:
+        for d in range(observed):
+            pulled[d] = -of_noise[d]
+            out[n, d] = out[n, d] + where(sensor[NOISE, d] - MISSING, y[m + d, m + d], 0.0)
+    deliver(work.of_y, work, work.rows, t, 0, count, features)
 
 
 @subroutine
