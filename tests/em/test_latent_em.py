@@ -8,8 +8,8 @@ from torch.testing import assert_close
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM
 from ldmtorch.nn._em.dynamics import _cubic_roots
 from ldmtorch.nn._layer.links import spectral_radius
+from tests.em.test_em import climb, features_of
 from tests.nn.cases import LATENT, D, S, build, over, speech_like
-from tests.nn.test_em import climb, features_of
 
 RESTARTING = [case for case in LATENT if case[1].get("restart")]
 

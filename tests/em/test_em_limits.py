@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from ldmtorch import ARHMM, LDM, CriticallyDampedLDM, TrajectoryHMM, ops
+from tests.em.test_em import FOUR, climb, features_of
 from tests.nn.cases import ALL, B, D, F, S, T, build, context_for, over, speech_like
-from tests.nn.test_em import FOUR, climb, features_of
 
 
 def one_state(y):
