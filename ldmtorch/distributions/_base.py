@@ -93,7 +93,7 @@ class SequenceDistribution(Distribution):
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._read_only and hasattr(self, name):
+        if name in self._read_only and (hasattr(type(self), name) or hasattr(self, name)):
             raise AttributeError(f"{name} cannot be assigned to in this distribution: build a new one")
         object.__setattr__(self, name, value)
 

@@ -1,9 +1,9 @@
 """The linear dynamical model: a hidden autoregression, seen through noise."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import torch
@@ -17,7 +17,16 @@ from ldmtorch.distributions._base import Posterior, SequenceDistribution, for_an
 from ldmtorch.distributions._latent import matrices
 from ldmtorch.distributions._latent.hidden import HiddenState
 from ldmtorch.distributions._latent.one_step import OneStep, predict
-from ldmtorch.distributions._latent.side_by_side import SideBySide, apart, as_one_model, total, unfold
+from ldmtorch.distributions._latent.side_by_side import (
+    JoinedSmoothed,
+    SideBySide,
+    apart,
+    blocks,
+    fold,
+    join_filtered,
+    total,
+    unfold,
+)
 from ldmtorch.distributions._observations import Unobserved, has_batch
 from ldmtorch.distributions._state import SequenceState, repeat_batch
 
@@ -27,11 +36,12 @@ class _Unsaid(str):
 
 
 _DIAGONAL: Any = _Unsaid("diagonal")
+_VECTORS = ("bias", "offset", "noise_variance", "initial_mean")
 
 
 def _of_model(name: str) -> Any:
     """An attribute that shows a field of the model, which is all that the filters read."""
-    return property(lambda self: getattr(self._model, name))
+    return property(lambda self: self._parameter(name))
 
 
 class LinearDynamical(SequenceDistribution):
@@ -247,12 +257,12 @@ class LinearDynamical(SequenceDistribution):
     @property
     def coefficients(self) -> Tensor:
         """`[B, T, n, K]`, or `[B, T, n, n, K]` for a full transition."""
-        return self._model.coefficients
+        return self._parameter("coefficients")
 
     @property
     def bias(self) -> Tensor:
         """`[B, T, n]`."""
-        return self._model.bias
+        return self._parameter("bias")
 
     @property
     def state_mean(self) -> Tensor:
@@ -341,6 +351,9 @@ class LinearDynamical(SequenceDistribution):
         self._check_density(value)
         return value.to(self._dtype)
 
+    def _parameter(self, name: str) -> Any:
+        return getattr(self._model, name)
+
     def _log_prob(self, y: Tensor, mask: Tensor | None) -> Tensor:
         value = ops.kalman_log_likelihood(self._model, y, mask)
         self._check_density(value)
@@ -419,14 +432,54 @@ class _CriticallyDamped(LinearDynamical):
 
 
 class _Grouped(SideBySide, LinearDynamical):
-    """A model of independent blocks. Only what returns whole matrices is run as one large model."""
+    """A model of independent blocks, each with a full transition of first order. They run separately."""
 
     inner: LinearDynamical
     _read_only = LinearDynamical._read_only
 
-    @cached_property
-    def _model(self) -> ops.StateSpace:  # type: ignore[override]
-        return as_one_model(self.inner._model, self.groups)
+    def __init__(self, inner: LinearDynamical, groups: int, dtype: torch.dtype) -> None:
+        super().__init__(inner, groups, dtype)
+        self._join_vectors()
+
+    def _join_vectors(self) -> None:
+        """Let the blocks read their vectors from those that the attributes show, which so get gradients."""
+        model, groups = self.inner._model, self.groups
+        learned = (name for name in _VECTORS if groups > 1 and getattr(model, name).requires_grad)
+        self._vectors = {name: unfold(self._framed(name), groups) for name in learned}
+        if self._vectors:
+            self.inner = copy.copy(self.inner)
+            self.inner._model = replace(model, **{k: fold(x, groups) for k, x in self._vectors.items()})
+
+    def _framed(self, name: str) -> Tensor:
+        model, value = self.inner._model, getattr(self.inner._model, name)
+        return value if has_batch(value) else value.expand(*model.shape[:2], *value.shape)
+
+    def _parameter(self, name: str) -> Any:
+        model, groups = self.inner._model, self.groups
+        if groups == 1:
+            return getattr(model, name)
+        if name in self._vectors:
+            return self._vectors[name]
+        if name == "initial_covariance" and model.initial_covariance is None:
+            value = self._framed("initial_variance")  # where a state of one channel has its covariance
+        elif name == "initial_variance" or getattr(model, name) is None:
+            return None
+        else:
+            value = self._framed(name)
+        if name in _VECTORS:
+            return unfold(value, groups)
+        if value.requires_grad and torch.is_grad_enabled():
+            raise NotImplementedError(
+                f"{name} can have no gradient, since the {groups} features run apart and no result depends "
+                "on one matrix over them all. Read its values under torch.no_grad()"
+            )
+        if name == "coefficients":
+            return blocks(value[..., 0], groups)[..., None]
+        return blocks(value[:, None], groups)[:, 0] if name.startswith("initial") else blocks(value, groups)
+
+    @property
+    def transition(self) -> str:
+        return "full"
 
     @property
     def state_mean(self) -> Tensor:
@@ -441,9 +494,20 @@ class _Grouped(SideBySide, LinearDynamical):
         given = self.inner.posterior(*apart(*self._checked(y, mask), self.groups))
         return SideBySide(given, self.groups, torch.promote_types(self._dtype, y.dtype))
 
+    @for_any_batch
+    def filter(self, y: Tensor, mask: Tensor | None = None) -> ops.Filtered:
+        each = self.inner.filter(*apart(*self._checked(y, mask), self.groups))
+        return join_filtered(each, self.groups).to(torch.promote_types(self._dtype, y.dtype))
+
+    @for_any_batch
+    def smooth(self, y: Tensor, mask: Tensor | None = None, *, lagged: bool = False) -> ops.Smoothed:
+        each = self.inner.smooth(*apart(*self._checked(y, mask), self.groups), lagged=lagged)
+        each = each.to(torch.promote_types(self._dtype, y.dtype))
+        return each if self.groups == 1 else JoinedSmoothed.of(each, self.groups)
+
     def _repeat(self, count: int) -> Self:
         other = super()._repeat(count)
-        vars(other).pop("_model", None)
+        other._join_vectors()
         return other
 
     def _one_step(self, y: Tensor, mask: Tensor | None) -> OneStep:

@@ -8,6 +8,7 @@ from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
 from ldmtorch import nn
+from ldmtorch.distributions import LinearDynamical
 from tests.ops.oracle import normal
 
 B, T, D, LENGTHS = 2, 9, 2, torch.tensor([9, 6])
@@ -68,9 +69,42 @@ def test_it_is_the_sum_of_its_gaussian_processes():
     )
     assert_close(*gradients)
     assert_close(sum(share.mean for share in shares.values())[~mask], given.mean[~mask])
-    # These run the features as one large model.
     whole, apart = dist.smooth(y, mask), dist.posterior(y, mask)
     assert_close((whole.log_likelihood, whole.mean, whole.variance), (wanted, apart.mean, apart.variance))
+
+
+VECTORS = ("bias", "noise_variance", "offset", "initial_mean")
+MATRICES = ("coefficients", "loading", "state_covariance", "initial_covariance")
+
+
+@torch.no_grad()
+def as_one_model(dist):
+    """The same model from its attributes, with all the features' channels in one state."""
+    parts = {name: getattr(dist, name).detach().clone().requires_grad_() for name in VECTORS + MATRICES}
+    return LinearDynamical(**parts, state_variance=None, lengths=dist.lengths, transition="full")
+
+
+@pytest.mark.parametrize("in_features", [0, 3])
+def test_its_attributes_have_their_gradients_or_are_refused(in_features):
+    dist, y = build(in_features)(normal(B, T, in_features), LENGTHS), normal(B, T, D)
+    values = [(each, each.log_prob(y).sum()) for each in (dist, as_one_model(dist))]
+    names = VECTORS if in_features else VECTORS[:3]  # With no network, nothing is learned of the start.
+    assert_close(*(torch.autograd.grad(value, [getattr(each, x) for x in names]) for each, value in values))
+    for name in ("coefficients", "state_covariance", "initial_covariance"):
+        with pytest.raises(NotImplementedError, match=f"{name} can have no gradient"):
+            getattr(dist, name)
+    narrow = build(in_features).float()(normal(1, T, in_features).float()).expand((B,))
+    assert torch.autograd.grad(narrow.log_prob(y.float()).sum(), narrow.noise_variance)[0].all()
+
+
+def test_features_are_filtered_and_smoothed_as_one_model_would_be():
+    dist, y, mask = build(3)(normal(B, T, 3), LENGTHS), normal(B, T, D), torch.rand(B, T, D) < 0.8
+    found, wanted = ((each.filter(y, mask), each.smooth(y, mask)) for each in (dist, as_one_model(dist)))
+    with torch.no_grad():
+        assert found[0].covariance.requires_grad and found[1].covariance.requires_grad
+    assert_close((*found[0], found[0].covariance), (*wanted[0], wanted[0].covariance))
+    assert_close(found[1][:], wanted[1][:])
+    assert_close(*(tuple(each[1]._replace(mean=y).to(torch.float32)) for each in (found, wanted)))
 
 
 @pytest.mark.parametrize("step", [1e-5, 0.0199, 0.0201, 3.0, 1e3])

@@ -1,15 +1,14 @@
 """Independent groups of features, run as so many more sequences."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Self
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from ldmtorch import ops
 from ldmtorch.distributions._base import Posterior, SequenceDistribution
-from ldmtorch.distributions._observations import has_batch
 from ldmtorch.distributions._state import SequenceState
 
 
@@ -86,37 +85,75 @@ class SideBySide(SequenceDistribution):
         return self.inner.event_shape[1] > 1 and self.inner._coupled
 
     def _frame_covariance(self) -> Tensor:
-        return _blocks(self.inner._frame_covariance(), self.groups).to(self._dtype)
+        return blocks(self.inner._frame_covariance(), self.groups).to(self._dtype)
 
     def _joined(self, frames: Tensor) -> Tensor:
         return unfold(frames, self.groups).to(self._dtype)
 
 
-def _blocks(matrices: Tensor, groups: int) -> Tensor:
+def blocks(matrices: Tensor, groups: int) -> Tensor:
     """From `[B G, T, r, c]` to the block diagonal `[B, T, G r, G c]`."""
-    blocks = matrices.unflatten(0, (len(matrices) // groups, groups)).movedim(1, -1)
-    return blocks.diag_embed(dim1=2, dim2=4).flatten(4).flatten(2, 3)
+    each = matrices.unflatten(0, (len(matrices) // groups, groups)).movedim(1, -1)
+    return each.diag_embed(dim1=2, dim2=4).flatten(4).flatten(2, 3)
 
 
-def as_one_model(model: ops.StateSpace, groups: int) -> ops.StateSpace:
-    """The groups of a full model of first order, as the blocks of one."""
-    if groups == 1:
-        return model
-    batch, frames, _ = model.shape
+def _joined_moments(each: ops.Filtered | ops.Smoothed, groups: int) -> tuple[Tensor, Tensor, Tensor]:
+    return unfold(each.mean, groups), unfold(each.variance, groups), total(each.log_likelihood, groups)
 
-    def framed(value: Tensor) -> Tensor:
-        return value if has_batch(value) else value.expand(batch, frames, *value.shape)
 
-    vectors, matrices = ("bias", "offset", "noise_variance"), ("loading", "state_covariance")
-    parts = {name: unfold(framed(getattr(model, name)), groups) for name in (*vectors, "initial_mean")}
-    parts |= {name: _blocks(framed(getattr(model, name)), groups) for name in matrices}
-    start = model.initial_variance if model.initial_covariance is None else model.initial_covariance
-    assert start is not None
-    return replace(
-        model,
-        coefficients=_blocks(model.coefficients[..., 0], groups)[..., None],
-        initial_variance=None,
-        initial_covariance=_blocks(start[:, None], groups)[:, 0],
-        lengths=None if model.lengths is None else model.lengths[::groups],
-        **parts,  # type: ignore[arg-type]
-    )
+def join_filtered(each: ops.Filtered, groups: int) -> ops.Filtered:
+    """The results for coupled groups, as those of one model. Its covariance is formed when it is read."""
+    joined = ops.Filtered(*_joined_moments(each, groups))
+    joined._find = torch.enable_grad()(lambda: blocks(cast(Tensor, each.covariance), groups))
+    return joined
+
+
+class JoinedSmoothed(ops.Smoothed):
+    """The results for groups with full transitions, as those of one model.
+
+    Matrices over all the groups are mostly zeros, so each is formed only when it is read.
+    """
+
+    _each: ops.Smoothed
+    _groups: int
+
+    # One that is rebuilt from its fields, as by `_replace` or `tree_map`, is an ordinary one.
+    _make = ops.Smoothed._make
+
+    def __new__(cls, *fields: Any) -> Any:
+        return ops.Smoothed(*fields)
+
+    @classmethod
+    def of(cls, each: ops.Smoothed, groups: int) -> ops.Smoothed:
+        joined = tuple.__new__(cls, (*_joined_moments(each, groups), None, None, None))
+        joined._each, joined._groups = each, groups
+        return joined
+
+    @cached_property
+    @torch.enable_grad()
+    def covariance(self) -> Tensor:  # type: ignore[override]
+        return blocks(cast(Tensor, self._each.covariance), self._groups)
+
+    @cached_property
+    @torch.enable_grad()
+    def lagged_mean(self) -> Tensor:  # type: ignore[override]
+        return unfold(self._each.lagged_mean.flatten(2), self._groups).unflatten(2, (-1, 2))
+
+    @cached_property
+    @torch.enable_grad()
+    def lagged_covariance(self) -> Tensor:  # type: ignore[override]
+        joined = blocks(self._each.lagged_covariance.flatten(4).flatten(2, 3), self._groups)
+        return joined.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        names = self._fields[index]
+        return getattr(self, names) if isinstance(names, str) else tuple(getattr(self, x) for x in names)
+
+    def __repr__(self) -> str:
+        return repr(ops.Smoothed(*self))
+
+    def __reduce__(self) -> Any:
+        return ops.Smoothed, tuple(self)
