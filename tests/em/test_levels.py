@@ -52,7 +52,7 @@ def dynamics(layer):
     ]
 )
 def test_the_level_moves_the_means_alone(kind, options):
-    y, mask = series() + 30, torch.arange(100).expand(2, -1) != 70
+    y, mask = series(), torch.arange(100).expand(2, -1) != 70
     batch = {"context": torch.tensor([[0, 1, 0, 1]] * 2), "durations": torch.tensor([[2, 58, 25, 15]] * 2)}
     batch |= {} if "summarizers" in options else {"mask": mask}
     (near, course), (far, raised) = (fitted(kind, options, batch | {"y": y + d}, 2) for d in (0, LEVELS))
@@ -67,10 +67,17 @@ def test_short_sequences_that_rise_from_rest_give_their_dynamics_at_any_level(ki
     teacher = kind.from_states(1, 2, order=1, dtype=torch.float64).assign(coefficients=0.6, bias=3.0)
     y = teacher(torch.zeros(150, 8, dtype=torch.long)).sample()
     near, far = (fitted(kind, {"order": 1}, y + level, iterations=20)[0] for level in (0, LEVELS))
-    assert near.start_level is None
-    assert_close(far.start_level, LEVELS, rtol=0, atol=0.3)
+    assert_close((near.start_level, far.start_level), (0 * LEVELS, LEVELS), rtol=0, atol=0.3)
     for layer in (near, far):
         assert (layer.values()["coefficients"] - 0.6).abs().max() < 0.03
+    fit_em(teacher, [y], max_iterations=1, initialize=False, progress=False)
+    assert teacher.start_level is None
+
+
+@pytest.mark.parametrize("kind", [ARHMM, LDM])
+def test_a_level_within_the_data_s_own_spread_moves_nothing_either(kind):
+    near, *others = (dynamics(fitted(kind, {"order": 1}, series(1) + level)[0]) for level in (0, -1, 4))
+    assert_close(others, [near, near])
 
 
 def test_weak_dynamics_do_not_bend_to_a_distant_start():

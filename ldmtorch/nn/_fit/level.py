@@ -1,7 +1,7 @@
 """Keeping the data's level out of the dynamics that EM finds.
 
 A recursion that starts from 0 has to jump to the first frame. Far from zero, that one jump outweighs all the
-other frames. So the layer gets a `start_level`, which moves with the data, unless its start does as well.
+other frames. So the layer gets a `start_level`, which moves with the data.
 """
 
 import copy
@@ -70,30 +70,33 @@ def first_values(layer: Any, batches: list[Batch]) -> Tensor:
     return (torch.cat(firsts).sum(0) / torch.cat(counts).sum(0).clamp(min=1)).to(layer._reference)
 
 
-def settle(layer: Any, present: Tensor | None, chain: Chain | None, batches: list[Batch]) -> Iterator[None]:
-    """Give the layer its likeliest `start_level`, or the `present` one if that is as good, but for chance.
+def settle(layer: Any, resumed: Any, chain: Chain | None, batches: list[Batch]) -> Iterator[None]:
+    """Give the layer its likeliest `start_level`. Copies try it by EM, which yields to show progress.
 
-    Copies of the layer try each by EM. It yields after each iteration, to show progress.
+    If the fit goes on from the values of a `resumed` layer, its level stays if it is as good, but for chance.
     """
-    moved, held, own = copy.deepcopy(layer), copy.deepcopy(layer), chain
+    moved, own = copy.deepcopy(layer), chain
     spread = _moments(layer, batches)[1]
     prior = _Prior(layer.start_level.cpu().double(), torch.where(spread > 0, 1 / spread, 1))
-    held.start_level, iterations, gain = present, 0, math.inf
+    iterations, gain = 0, math.inf
     with warnings.catch_warnings(action="ignore"):  # The fit itself will repeat any that matter.
         while iterations < 3 or (iterations < _MOST_ITERATIONS and gain > _LEAST_GAIN):
             own, iterations = regimes.iterate(moved, own, batches).chain, iterations + 1
             gain = _improve(moved, own, batches, prior) if moved.causal else 0.0
             yield
-        likeliest, best = moved.start_level, regimes.expectation(moved, own, batches).log_likelihood
+        layer.start_level = moved.start_level
+        if resumed is None:
+            return
+        held, best = copy.deepcopy(layer), regimes.expectation(moved, own, batches).log_likelihood
         chance = layer.out_features / 2 + math.sqrt(2 * layer.out_features)  # nats, from as many numbers
         # Weak dynamics bend to a distant start at little cost, so it must also suit them as they are.
-        moved.start_level = present
+        moved.start_level = held.start_level = resumed.start_level
         is_as_good = regimes.expectation(moved, own, batches).log_likelihood > best - _UNBENT * chance
         for _ in range(iterations * is_as_good):
             chain = regimes.iterate(held, chain, batches).chain
             yield
-        is_as_good = is_as_good and regimes.expectation(held, chain, batches).log_likelihood > best - chance
-    layer.start_level = present if is_as_good else likeliest
+        if is_as_good and regimes.expectation(held, chain, batches).log_likelihood > best - chance:
+            layer.start_level = resumed.start_level
 
 
 @torch.no_grad()

@@ -79,8 +79,8 @@ def fit_em(
     With no context, the states are unknown. They then follow a Markov chain, which is learnt too. That needs
     an `ARHMM` or a `TrajectoryHMM` made by `from_states`, or any layer that has only one state.
 
-    The dynamics that it finds do not depend on the data's level: where a start from 0 does not suit the data,
-    it sets the layer's `start_level`. It warns if an option rules that out, or if `variance_floor` binds.
+    The dynamics that it finds do not depend on the data's level, because it also estimates the layer's
+    `start_level`. It warns if an option rules that out, or if `variance_floor` binds.
 
     Args:
         layer: any layer that has `e_step`.
@@ -89,7 +89,8 @@ def fit_em(
         max_iterations: the most M-steps.
         tolerance: the least gain in log likelihood that counts, in nats a frame.
         initialize: start from the first batches, and not from the layer's present values. Unknown states get
-            the best of eight starts, which are the same on every call.
+            the best of eight starts, which are the same on every call. Without it the present `start_level`,
+            or the start from 0, stays unless another fits better than chance explains.
         transitions: `[S, S]`, where the chain starts from. Its zeros stay zero.
         initial: `[S]`, likewise.
         progress: report on standard error, once a second has passed.
@@ -197,7 +198,7 @@ def _start(
         trial.start_level = level.first_values(layer, opening)
         if initialize or (chain is None and level.has_frames(layer, opening[0])):
             from_the_data(trial)
-        run(level.settle(trial, layer.start_level, chain, opening))
+        run(level.settle(trial, None if initialize else layer, chain, opening))
         layer.start_level = trial.start_level
         if initialize and chain is not None:  # Its starts are too costly to try twice.
             layer.load_state_dict(trial.state_dict())
