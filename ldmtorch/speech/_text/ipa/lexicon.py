@@ -3,7 +3,9 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from itertools import islice, takewhile
 
 from ldmtorch._files import StrPath, read_text
 from ldmtorch.errors import InputError, InputWarning
@@ -24,12 +26,14 @@ _TONE_ACCENTS = {"\u030b": "5", "\u0301": "4", "\u0304": "3", "\u0300": "2", "\u
 _TONE_ACCENTS |= {"\u030c": "15", "\u0302": "51"}
 _PROBABILITY = re.compile(r"\d*[.,]\d+(e-?\d+)?|1|0")
 _APOSTROPHES = str.maketrans("\u2019\u02bc\u2010\u2011", "''--", "\u200c\u200d")
+_WORDS, _PHONES = r"(words?|orth\w*|spelling|graphemes?)", r"(phone\w*|pron\w*|ipa|transcription)"
 # Empty rows, comments, and a table's headings.
-_NO_ENTRY = re.compile(
-    r"""[\s,;|"]*|(;;;|# |##|```|sep=).*|#"""
-    r"|(?i:\W*(words?|orth\w*|spelling|graphemes?)\W+(phone\w*|pron\w*|ipa|transcription)\b.*)"
-)
+_NO_ENTRY = re.compile(rf"""[\s,;|"]*|(;;;|# |##|```|sep=).*|#|(?i:\W*{_WORDS}\W+{_PHONES}\b.*)""")
+_SWAPPED = re.compile(rf"(?i)\W*{_PHONES}\W+{_WORDS}\b")
+# A word of four letters or more, or a year. In the IPA or in ARPAbet a phone has fewer.
+_NO_PHONE = re.compile(r"[(\"]?(?:[A-Za-zÀ-ÿ\u0400-\u04ff]{4,}|[0-9]{4}[0-9-]*)[)\",.:]*")
 _MAX_BYTES, _LONGEST_LINE = 64 * 2**20, 4096
+_MOST_TITLES, _SAMPLE = 5, 1000
 
 
 def key(word: str) -> str:
@@ -112,14 +116,38 @@ def _entry(line: str, separator: str | None) -> tuple[str, list[str]]:
     return key(re.sub(r"(?<=.)\(\d+\)$", "", word)), names
 
 
+def _titles(lines: Mapping[int, str], separator: str | None) -> list[int]:
+    """The numbers of the first lines, if they have other words where the rest have phones."""
+    rows = {number: _entry(line[:_LONGEST_LINE], separator)[1] for number, line in lines.items()}
+    uses = Counter(name for names in rows.values() for name in set(names))
+    in_one_piece = _in_one_piece(list(rows.values())[1:])
+
+    def is_title(number: int) -> bool:
+        names = rows[number]
+        if in_one_piece and _in_one_piece([names]) and (separator or "") in lines[number]:
+            return False
+        return not names or any(uses[name] == 1 and _NO_PHONE.fullmatch(name) for name in names)
+
+    return list(takewhile(is_title, list(rows)[: min(_MOST_TITLES, len(rows) - 1)]))
+
+
+def _in_one_piece(rows: Sequence[Sequence[str]]) -> bool:
+    """Dictionaries write a word's IPA in one piece, and several pronunciations with commas between them."""
+    return 2 * sum(len(names) == 1 or "".join(names[:1]).endswith(",") for names in rows) > len(rows)
+
+
 def _read_entries(path: StrPath) -> dict[str, tuple[int, list[str]]]:
     """Each word's first line, and the names of its phones there."""
-    lines = {
-        number: line.strip()
-        for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), 1)
-        if not _NO_ENTRY.fullmatch(line.strip())
-    }
+    numbered = enumerate(map(str.strip, read_text(path, _MAX_BYTES).split("\n")), 1)
+    lines = {number: line for number, line in numbered if not _NO_ENTRY.fullmatch(line)}
+    wrong_columns = f"{path}: the first column must hold single words, and the second their phones"
+    if any(map(_SWAPPED.match, islice(lines.values(), _MOST_TITLES))):
+        raise InputError(wrong_columns)
     separator = _separator(list(lines.values()))
+    InputWarning.warn_each(
+        f"{path}:{number}: {lines.pop(number)!r:.60} looks like a title, and is left out"
+        for number in _titles(dict(islice(lines.items(), _SAMPLE)), separator)
+    )
     entries: dict[str, tuple[int, list[str]]] = {}
     problems = []
     for number, line in lines.items():
@@ -129,7 +157,7 @@ def _read_entries(path: StrPath) -> dict[str, tuple[int, list[str]]]:
         elif not set(map(str.lower, names)) <= _NOISES:
             entries.setdefault(word, (number, names))
     if 2 * sum(" " in word for word in entries) > len(entries):
-        problems.append(f"{path}: the first column must hold single words, and the second their phones")
+        problems.append(wrong_columns)
     InputError.raise_any(problems or ([] if entries else [f"{path}: holds no pronunciations"]))
     return entries
 
@@ -138,10 +166,7 @@ def read_lexicon(path: StrPath) -> dict[str, str]:
     """Each word's phones, with spaces between them. Of several pronunciations, the first is kept."""
     entries = _read_entries(path)
     arpabet = _is_arpabet([name for _, names in entries.values() for name in names])
-    # Dictionaries write a word's IPA in one piece, and several pronunciations with commas between them.
-    in_one_piece = 2 * sum(len(names) == 1 or names[0][-1] == "," for _, names in entries.values()) > len(
-        entries
-    )
+    in_one_piece = _in_one_piece([names for _, names in entries.values()])
     lexicon, unused = {}, []
     for word, (number, names) in entries.items():
         written = " ".join(names)
