@@ -13,6 +13,7 @@ from ldmtorch.speech._text.ipa import espeak
 from ldmtorch.speech._text.ipa.identify import warn_of_other_language, warn_of_other_transcripts
 from ldmtorch.speech._text.ipa.lexicon import read_lexicon
 from ldmtorch.speech._text.ipa.reader import IpaReader
+from ldmtorch.speech._text.sentences import split_sentences
 
 pytestmark = pytest.mark.filterwarnings("error::ldmtorch.errors.InputWarning")
 
@@ -39,6 +40,26 @@ def test_numbers_are_read_in_the_language_and_an_ordinal_ends_no_phrase():
     assert words("de", "٢١") == {"21": got["21"]}
     assert words("en-us", "-7")["-7"] == " ".join(words("en-us", "minus seven").values())
     assert "pau" in read("en-us", "He was 12. Then he left.").labels.phones
+
+
+@pytest.mark.parametrize("code", ["ru", "fr"])
+def test_thousands_may_be_set_apart_by_spaces(code):
+    assert read(code, "25 000, 1\u202f234,50, 7\xa0300 000") == read(code, "25000, 1234,50, 7300000")
+    assert list(words(code, "+33 123 456 789, 12 345 6789")) == "+33 123 456 789 12 345 6789".split()  # noqa: SIM905
+
+
+def test_a_minus_is_spoken_or_named():
+    assert read("de", "5 \u2212 3, \u22122").labels.phones == read("de", "5 minus 3, minus 2").labels.phones
+    with pytest.warns(InputWarning, match="--language es has no word for the minus in '-3'"):
+        read("es", "Hace -3 grados")
+
+
+def test_an_elided_letter_keeps_its_apostrophe():
+    assert list(words("nl", "Is \u2019t een 't'").values())[1::2] == ["ə t", "t eː"]
+
+
+def test_a_sentence_may_end_in_a_decimal_or_a_time():
+    assert len(list(split_sentences("Custa 10,50. Abre 9:30. Am 3. Mai."))) == 3
 
 
 def test_words_that_espeak_runs_together_keep_their_own_phones():
@@ -137,6 +158,27 @@ def test_lexicons_as_other_tools_write_them(tmp_path, content, expected):
     assert read_lexicon(tmp_path / "lexicon") == expected
     language = Language("de", expected, "espeak-ng 1", ("die",))
     assert Language.from_dict(language.to_dict()) == language == pickle.loads(pickle.dumps(language))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "My lexicon\nja j aː\nzeit ts aɪ t\n",
+        "Namen für 2024\n\nWort Aussprache\nja j aː\nzeit ts aɪ t\n",
+        "Names;\nword;phones\nja;j aː\nzeit;ts aɪ t\n",
+        "German names\nja\tjaː\nzeit\ttsaɪt\n",
+    ],
+)
+def test_a_title_is_no_entry(tmp_path, content):
+    (tmp_path / "lexicon").write_bytes(content.encode())
+    with pytest.warns(InputWarning, match=r"lexicon:\d: .* looks like a title"):
+        assert read_lexicon(tmp_path / "lexicon") == {"ja": "j aː", "zeit": "ts aɪ t"}
+
+
+def test_swapped_columns_are_refused(tmp_path):
+    (tmp_path / "lexicon").write_text("phones,word\nj a,ja\nd a,da\n")
+    with pytest.raises(InputError, match="lexicon: the first column must hold single words"):
+        read_lexicon(tmp_path / "lexicon")
 
 
 def test_a_word_with_no_phones_is_named(tmp_path):

@@ -98,6 +98,10 @@ def _measure(match: Match) -> str:
     is_plural = amount.isdigit() and (len(amount) > 2 or (len(amount) == 2 and amount[1] == "0"))
     if unit == "s" and not gap and is_plural and (len(amount) == 4 or not _TAKES_TIME.search(_before(match))):
         return match[0]  # a decade
+    if unit == "s" and not gap and re.search("[A-Z]-$", _before(match)):
+        return (
+            f"{plural(cardinal(int(amount)))} " if amount.isdigit() and len(amount) < 4 else match[0]
+        )  # F-16s
     if unit == "m" and not gap and re.match(r" (people|\w{3,}[^s]s)\b", match.string[match.end() :]):
         return f"{amount} million"
     one = amount == "1" or gap == "-" or re.search(r"(?i)\ban? $", _before(match))

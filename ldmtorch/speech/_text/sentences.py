@@ -73,7 +73,8 @@ def _ends_sentence(text: str, start: int, end: re.Match[str], english: bool) -> 
         return True
     if word.isdigit():
         # Many languages write ordinals so, and all number their lists so.
-        return len(word) > 3 or (english and nearby.strip() != word)
+        is_tail = bool(re.search(r"\d[,:]\d+$", nearby))  # of 10,50 or 9:30
+        return is_tail or len(word) > 3 or (english and nearby.strip() != word)
     if _TITLES.fullmatch(word) or (after[0].isdigit() and _BEFORE_A_NUMBER.fullmatch(word)):
         return False
     if _is_abbreviation(word):

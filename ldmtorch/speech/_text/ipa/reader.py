@@ -49,6 +49,11 @@ class IpaReader:
             )
         return voice
 
+    @cached_property
+    def _drops_minus(self) -> bool:
+        signed, plain = espeak.pronounce(self._voice, ["-3", "3"])
+        return sum(map(len, signed)) == sum(map(len, plain))
+
     def labels(self, text: str) -> Labels:
         """The labels of a transcript, with one pause between its sentences."""
         sentences = [each for each in split_sentences(text) if any(map(str.isalnum, each))] or [text]
@@ -60,7 +65,7 @@ class IpaReader:
         return Labels(with_phones(contexts, phones))
 
     def sentence(self, parts: Sequence[Part]) -> Sentence:
-        """Label one sentence. One with nothing to speak raises `InputError`."""
+        """Label one sentence. One with nothing to speak raises `NothingToSay`."""
         tokens, breaks = self._tokens(parts)
         phrases: list[Phrase] = []
         words, silences, count = [], {0: 0}, 1  # `silences` has the one that follows so many tokens
@@ -143,6 +148,8 @@ class IpaReader:
                 _warn(f"--language {self._language.code} cannot read {text!r}, and names its letters instead")
             elif not own and not each and any(map(str.isalnum, text)):
                 _warn(f"--language {self._language.code} cannot read {text!r}, and leaves it out")
+            elif re.match(r"-\.?\d", text) and not each and self._drops_minus:
+                _warn(f"--language {self._language.code} has no word for the minus in {text!r}; write it out")
         return [each or own for each, own in zip(given, share_out(whole, alone), strict=True)]
 
     def _given(self, token: Token) -> Spoken:

@@ -32,6 +32,9 @@ _NO_SPACES = (
     "YI ",
 )
 _SPOKEN_PUNCTUATION = "%‰&@#§"
+# Thousands set apart by spaces, unless more groups of digits beside them make it a telephone number.
+_SPACED_NUMBER = re.compile(r"(?<![\w+])(?<!\d[ .,:/])[1-9]\d{0,2}(?: \d{3})++(?! ?\d)")
+_ELIDED = re.compile(r"['\u2019][^\W\d_](?![\w'\u2019])")  # one letter, as in 't
 _LONGEST_WORD = 100
 _LONGEST_ENTRY = 24
 
@@ -79,7 +82,13 @@ def _plain(character: str) -> str:
     if (category == "Cf" and character not in "\u200c\u200d") or character in "\ufe0e\ufe0f\u0640":
         return ""
     shaped = character >= "\ufb00" and not _ending(character)
-    return unicodedata.normalize("NFKC", character) if shaped else character.replace("\u2212", "-")
+    return unicodedata.normalize("NFKC", character) if shaped else character
+
+
+def _plain_text(text: str) -> str:
+    """Numbers get the one spelling that espeak-ng reads in every language: no spaces, and `-` as the sign."""
+    text = unicodedata.normalize("NFC", "".join(map(_plain, text)))
+    return re.sub("\u2212(?! )", "-", _SPACED_NUMBER.sub(lambda match: match[0].replace(" ", ""), text))
 
 
 def _is_silent(character: str) -> bool:
@@ -144,11 +153,13 @@ def add_tokens(tokens: list[Token], text: str, listed: Callable[[str], bool]) ->
 
     A single dot stays with its word, since inside a sentence it marks an abbreviation or an ordinal.
     """
-    for chunk in _chunks(unicodedata.normalize("NFC", "".join(map(_plain, text)))):
+    for chunk in _chunks(_plain_text(text)):
         spoken = [at for at, character in enumerate(chunk) if not _is_silent(character)]
         start, end = (spoken[0], spoken[-1] + 1) if spoken else (len(chunk), len(chunk))
         if sign := re.search(r"(?<![-.])-?\.?$", chunk[:start]) if chunk[start:end][:1].isdigit() else None:
             start = sign.start()
+        if start and end == start + 1 and _ELIDED.match(chunk, start - 1):
+            start -= 1
         for wider in ((start - 1, end), (start, end + 1)):  # an apostrophe or a dot may be part of an entry
             if spoken and wider[0] >= 0 and wider[1] <= len(chunk) and listed(chunk[slice(*wider)]):
                 start, end = wider
