@@ -58,11 +58,15 @@ def test_forward_mode_is_noticed_so_that_tangents_are_not_dropped():
         assert torch_private.is_transformed() and not torch_private.is_func_transformed()
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
 def test_tracers_are_noticed_so_that_no_shortcut_hides_a_call_from_them():
     assert not torch_private.is_traced()
     with Recorder():
         assert torch_private.is_traced()
+
+
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this PyTorch has no TorchScript tracer")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_the_torchscript_tracer_is_noticed_too():
     assert seen_inside(lambda f: lambda x: torch.jit.trace(f, x), lambda _: torch_private.is_traced())
 
 
@@ -164,7 +168,8 @@ def test_vectors_have_their_arithmetic_and_their_arrays():
 def test_a_workspace_has_its_attributes():
     """It takes `AttributeTemplate`."""
     workspace = Workspace("counted", {}, {}, {"count": 0})
-    table, opened = workspace.table(workspace.plan({}, {}, 1), {"count": 7}), workspace.open
+    table = workspace.table(workspace.plan({}, {}, 1), workspace.describe({"count": 7}))
+    opened = workspace.open
     assert numba.njit(lambda table: opened(table, (0,)).count)(table) == 7
 
 

@@ -18,7 +18,8 @@ def fresh_twins(monkeypatch):
 
 
 def _interpret(monkeypatch):
-    from triton.runtime.interpreter import InterpretedFunction
+    from triton.language import int1
+    from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder, TensorHandle
     from triton.runtime.jit import JITFunction
 
     names = {twin.module for twin in twins.TWINS.values()}
@@ -30,6 +31,13 @@ def _interpret(monkeypatch):
                 monkeypatch.setattr(module, key, InterpretedFunction(value.fn))
     # The interpreter would patch Triton's language again on each inner call, which takes most of its time.
     monkeypatch.setattr(InterpretedFunction, "__call__", lambda self, *values: self.rewrite()(*values))
+    load = InterpreterBuilder.create_masked_load
+
+    def masked_load(builder, pointers, mask, *rest):
+        """The interpreter widens a scalar comparison to integers, and then refuses that as a mask."""
+        return load(builder, pointers, TensorHandle(mask.data.astype(bool), int1), *rest)
+
+    monkeypatch.setattr(InterpreterBuilder, "create_masked_load", masked_load)
     monkeypatch.setattr(twins, "DEVICE_TYPES", {"cpu"})
 
 
