@@ -3,14 +3,13 @@
 from typing import Any
 
 import torch
-from llvmlite import ir
 from numba import types
 from torch import Tensor
 
 from ldmtorch._backend.checks import check_tensor
 from ldmtorch._backend.dispatch import runs_on_cpu
+from ldmtorch._backend.numba.block import emit_prefetch
 from ldmtorch._backend.numba.jit import inline, intrinsic
-from ldmtorch._backend.numba.private import cgutils
 from ldmtorch._backend.numba.simd import LANES
 from ldmtorch._backend.torch_private import is_traced
 
@@ -34,11 +33,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-        reading, near, of_data = map(ir.IntType(32), (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[reading.type] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, reading, near, of_data])
+        emit_prefetch(builder, builder.gep(data, [values[1]]))
 
     return types.none(array, types.int64), lower
 

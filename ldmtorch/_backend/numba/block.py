@@ -206,6 +206,25 @@ def between(typing: Any, block: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, block: Any, index: Any) -> Any:
+    """`prefetch(block, index)`: start to fetch the number at a flat index. One out of range does no harm."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(builder.extract_value(values[0], 0), [values[1]])
+        emit_prefetch(builder, address)
+
+    return types.none(block, types.int64), lower
+
+
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    reading, near, of_data = map(ir.IntType(32), (0, 3, 1))
+    kind = ir.FunctionType(ir.VoidType(), [address.type, *[reading.type] * 3])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, reading, near, of_data])
+
+
+@intrinsic
 def is_set(typing: Any, vector: Any) -> Any:
     """`is_set(vector)`: whether any lane is not zero. NaN is not zero."""
 

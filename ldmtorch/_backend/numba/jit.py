@@ -100,7 +100,7 @@ def out_of_line(typing: Any) -> Any:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """The tensor as a C-contiguous array, without a copy where possible."""
-    return tensor.detach().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 def as_broadcast_array(tensor: Tensor) -> np.ndarray:
@@ -124,12 +124,12 @@ def new_output(like: Tensor, lengths: np.ndarray, shape: tuple[int, ...] | None 
     output = like.new_empty(like.shape if shape is None else shape)
     if output.nbytes >= _FRESH_PAGES:  # NumPy asks for huge pages, which are much quicker to touch first.
         output = torch.from_numpy(np.empty_like(output.numpy()))
-    array, short = output.numpy(), np.flatnonzero(lengths < output.shape[1])
-    if len(short) > _FEW_SEQUENCES:
-        array[np.arange(output.shape[1]) >= lengths[:, None]] = 0
-    else:
-        for index in short.tolist():
-            array[index, lengths[index] :] = 0
+    if len(lengths) > _FEW_SEQUENCES and lengths.min() < output.shape[1]:
+        output.numpy()[np.arange(output.shape[1]) >= lengths[:, None]] = 0
+    elif short := [pair for pair in enumerate(lengths.tolist()) if pair[1] < output.shape[1]]:
+        array = output.numpy()
+        for index, length in short:
+            array[index, length:] = 0
     return output
 
 
@@ -138,8 +138,9 @@ def run_parallel(function: Callable[..., None], work: np.ndarray, *arguments: An
 
     `work` holds the rough cost of each task in nanoseconds.
     """
-    total = int(work.sum())
-    threads = min(torch.get_num_threads(), len(work), total // _WORK_PER_THREAD)
+    threads = min(torch.get_num_threads(), len(work))
+    total = int(work.sum()) if threads > 1 else 0
+    threads = min(threads, total // _WORK_PER_THREAD)
     if threads <= 1:
         function(0, len(work), *arguments)
         return

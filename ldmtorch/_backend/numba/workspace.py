@@ -115,7 +115,7 @@ class Workspace:
         for name, value in values.items():
             start = self._starts[name]
             if type(value) is np.ndarray:
-                assert value.flags.c_contiguous and _kind(value) == self._kinds[name], name
+                assert (value.dtype, value.ndim) == self._kinds[name], name
                 rows[start : start + 1 + value.ndim] = array("q", (_address(value), *value.shape))
             else:
                 rows[start] = value
@@ -137,6 +137,8 @@ def _kind(value: Any) -> Any:
 
 
 def _address(value: np.ndarray) -> int:
-    if value.size and value.flags.writeable:  # It takes a third of the time of the general way.
+    try:  # This takes a third of the time of the general way, but needs an array that can be written.
         return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
-    return value.ctypes.data
+    except (TypeError, ValueError):
+        assert value.flags.c_contiguous
+        return value.ctypes.data

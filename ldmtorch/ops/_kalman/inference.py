@@ -57,7 +57,11 @@ def kalman_log_likelihood(
         return _frame_terms(inputs, dtype).to(dtype)
     if route.may_take_triton(inputs, Request()):
         return operators.channel_log_likelihood(*(part for part in inputs if part is not None))
-    keeps = torch.is_grad_enabled() and any(part.requires_grad for part in inputs.numbers.values())
+    keeps = (
+        torch.is_grad_enabled()
+        and model.is_coupled
+        and any(part.requires_grad for part in inputs.numbers.values())
+    )
     return _ask(inputs, Request(keeps=keeps), dtype).terms.flatten().to(dtype)
 
 
@@ -134,6 +138,8 @@ def _dtype(model: StateSpace, y: Tensor) -> torch.dtype:
 
 def _ask(inputs: Inputs, request: Request, dtype: torch.dtype) -> Answer:
     """In the dtype of the inputs. `dtype` is that of the results, and says how accurate they must be."""
+    if route.is_direct(inputs):
+        return route.answer(inputs, request, route.tolerance(dtype))
     run = operators.kalman_inference if is_compiled(inputs.y) else operators.plain_inference
     return Answer(*run(*inputs, *request, route.tolerance(dtype)))
 

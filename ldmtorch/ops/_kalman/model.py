@@ -170,9 +170,7 @@ class Inputs(NamedTuple):
     @property
     def numbers(self) -> dict[str, Tensor]:
         """The fields that have gradients, in order."""
-        return {
-            name: part for name, part in zip(self._fields[:8], self, strict=False) if torch.is_tensor(part)
-        }
+        return {name: part for name, part in zip(_NUMBERS, self, strict=False) if part is not None}  # type: ignore[misc]
 
     @property
     def has_full_transition(self) -> bool:
@@ -182,6 +180,8 @@ class Inputs(NamedTuple):
     def has_state_covariance(self) -> bool:
         return self.state_variance.ndim == 4
 
+
+_NUMBERS = Inputs._fields[:8]
 
 # When the moments of a state are read: before its frame is observed, after it, after all frames, or only
 # after each sequence's last.

@@ -3,7 +3,7 @@
 | the model, and what is asked | the filter |
 |---|---|
 | independent channels | `channel`, with features in the lanes of a vector |
-| ... on a few whole frames, with no gradient | the same, called without an operator |
+| ... on a few whole frames, with no gradient | the same, with no lowering either |
 | ... the likelihood, on a GPU | its Triton twin |
 | coupled channels | `joint`, with sequences in the lanes, or the rows of one sequence |
 | ... on frames whose error bound is within the `tolerance` | its covariance form |
@@ -48,6 +48,11 @@ def is_few_frames(model: StateSpace, y: Tensor, mask: Tensor | None) -> bool:
     if len(initial) == 1 or not is_untracked(*parts) or not 0 < model.bias.shape[1] <= FEW_FRAMES:
         return False
     return y.shape == model.bias.shape and {part.dtype for part in parts} <= _DIRECT_DTYPES
+
+
+def is_direct(inputs: Inputs) -> bool:
+    """Whether a kernel may be called with no operator, because nothing differentiates or traces the call."""
+    return is_untracked(*inputs.numbers.values())
 
 
 def may_take_triton(inputs: Inputs, request: Request) -> bool:

@@ -131,6 +131,7 @@ _GIVEN = {
     "is_mild": 0,  # whether the covariance form could smooth these sequences
     "may_reduce": 1,
     "most_growth": 0,  # the entry of L at which its rows are put in another order, or 0 for never
+    "direction": 1,  # of the pass, in time
     "interval": CHUNK,
     "begin": 0,  # the frame that the initial state stands before, for a pass in covariance form
     "most_strain": 0,

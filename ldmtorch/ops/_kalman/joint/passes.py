@@ -75,7 +75,7 @@ class _Split:
 def answer(inputs: Inputs, request: Request, tolerance: float) -> Answer:
     batch, frames = Batch(inputs, request), inputs.y.shape[1]
     is_kept = request.keeps or request.when == ALL
-    terms, kept = batch.framed(1), np.zeros(_frames_shape(inputs, batch.stacked) if is_kept else (0, 0, 0))
+    terms, kept = batch.framed(1), np.empty(_frames_shape(inputs, batch.stacked) if is_kept else (0, 0, 0))
     means, spreads = (
         batch.framed(shape[2], 1 if request.when == END else None) for shape in request.shapes(inputs)[1:]
     )
@@ -104,7 +104,7 @@ def _run_split(batch: Batch, head: int, kept: ndarray, tolerance: float, results
     failure = batch.run(quick.forward, **results, **split.tail)
     if batch.arrays["when"] == ALL and not failure:
         later = batch.framed((m + 1) * m, 1)
-        failure = batch.run(quick.backward, **results, **split.tail, of_initial=later)
+        failure = batch.run(quick.backward, direction=-1, **results, **split.tail, of_initial=later)
         if head and not failure:
             incoming = split.hand_back(later.reshape(-1, m + 1, m), is_hindsight=True)
             batch.run(factored.smooth, **results, **split.head, incoming=incoming)
@@ -174,7 +174,7 @@ def _reverse_split(
 ) -> bool:
     """The likelihood's gradient, with the tail in covariance form. Returns whether that was accurate."""
     split, m = _Split(batch, head, kept, tolerance), batch.stacked
-    if batch.run(quick.backward, **found, **split.tail, of_terms=given["of_terms"]):
+    if batch.run(quick.backward, direction=-1, **found, **split.tail, of_terms=given["of_terms"]):
         return False
     later = found["of_initial"].reshape(-1, m + 1, m)
     later[:, :m] = 0.5 * (later[:, m, :, None] * later[:, m, None] - later[:, :m])

@@ -6,7 +6,7 @@ in whole strips, it may run on into their padding.
 
 from typing import Any
 
-from ldmtorch._backend.numba.block import WIDE, between, joined, lanes_of, narrowed, widened, zero
+from ldmtorch._backend.numba.block import WIDE, between, joined, lanes_of, narrowed, prefetch, widened, zero
 from ldmtorch._backend.numba.jit import inline, out_of_line, subroutine
 from ldmtorch._backend.numba.simd import exceeds, where
 from ldmtorch.ops._kalman.joint.memory import STRIP
@@ -36,6 +36,17 @@ def _row(work: Any, array: Any, t: int, lane: int) -> Any:
     return array[work.sequences[lane] if array.shape[0] > 1 else 0, t if array.shape[1] > 1 else 0]
 
 
+@inline
+def _look_ahead(work: Any, array: Any, rows: Any) -> None:
+    """Start on the frame after next. A pass has more streams than the processor follows by itself."""
+    size = array.shape[2] if array.shape[1] > 1 and lanes_of(work.a) > 1 else 0
+    for i in range(2 * work.direction * size, (2 * work.direction + 1) * size, 8):
+        prefetch(rows[0], i)
+        prefetch(rows[1], i)
+        prefetch(rows[2], i)
+        prefetch(rows[3], i)
+
+
 @subroutine
 def fetch(out: Any, work: Any, source: Any, t: int, low: int, high: int, columns: int) -> None:
     """Frame `t` of `source` goes into a matrix, `columns` to a row. Lanes outside `low:high` get zeros."""
@@ -43,6 +54,7 @@ def fetch(out: Any, work: Any, source: Any, t: int, low: int, high: int, columns
     last, row, i = high - 1, 0, 0
     r0, r1 = _row(work, source, t, 0), _row(work, source, t, min(1, last))
     r2, r3 = _row(work, source, t, min(2, last)), _row(work, source, t, min(3, last))
+    _look_ahead(work, source, (r0, r1, r2, r3))
     wanted = between(out, low, high)
     while i < source.shape[2]:
         for j in range(columns):
@@ -64,6 +76,7 @@ def deliver(out: Any, work: Any, values: Any, t: int, low: int, high: int, colum
         _row(work, out, t, l2),
         _row(work, out, t, l3),
     )
+    _look_ahead(work, out, (r0, r1, r2, r3))
     while i < out.shape[2]:
         numbers = values[row].data
         for j in range(columns):

@@ -104,7 +104,7 @@ def forward(first: int, last: int, table: ndarray, lanes: Any) -> None:
 def backward(first: int, last: int, table: ndarray, lanes: Any) -> None:
     """The smoothed moments, or the log likelihood's gradient. `of_initial` gets the first `hindsight`."""
     work = open_work(table, lanes)
-    m, state = work.stacked, work.filtered[0]
+    m, state, most = work.stacked, work.filtered[0], work.most_strain * work.most_strain
     entries = work.read if work.when == ALL and work.pairs.shape[0] else 0
     for task in range(first, last):
         present, strain, worst, later = take(work, task), zero(state), zero(state), 0
@@ -120,7 +120,7 @@ def backward(first: int, last: int, table: ndarray, lanes: Any) -> None:
             if work.when == ALL:
                 _write(work, work.basis[1], m, t, 0, count)
             look(work, 1, work.places[0], t, count)
-            steps.undo_update(work, state, state[m + SPREAD], weight)
+            worst = larger(worst, steps.undo_update(work, state, state[m + SPREAD], weight) / most)
             if wants_gradient(work):
                 steps.add_errors(work, weight, t, count)
                 drain(work, t, count)
@@ -131,7 +131,7 @@ def backward(first: int, last: int, table: ndarray, lanes: Any) -> None:
             worst = larger(worst, steps.smooth(work, state, entries))
             if work.of_coefficients.shape[1]:
                 steps.write_transition(work, state, weight, t, count)
-        if is_set(exceeds((1.0 + strain) * worst, work.most_strain * work.most_strain)):
+        if is_set(exceeds((1.0 + strain) * worst, most)):
             work.failure[0, 0] = 1
             return
         deliver(work.of_initial, work, work.hindsight, 0, 0, present, m)

@@ -25,7 +25,7 @@ from ldmtorch.ops._kalman.joint.rows import (
     add_outer,
     add_product,
     add_scaled,
-    clear,
+    clear_corner,
     copy,
     deliver,
     dot,
@@ -95,7 +95,7 @@ def update(work: Any, state: Any, z: Any) -> Any:
     for k in range(count):
         row, used = reach[k], work.used[0, k]
         if k:
-            clear(work.rows, 1)
+            clear_corner(work.rows, 1, k)
             add_combination(factors, h[k], gains, used, k)
             add_combination(row, factors, reach, k, m)
         variance, innovation = where(live, work.noises[0, k], 1.0), z[k]
@@ -135,11 +135,12 @@ def smooth(work: Any, state: Any, entries: int) -> Any:
 
 
 @subroutine
-def undo_update(work: Any, state: Any, z: Any, weight: Any) -> None:
+def undo_update(work: Any, state: Any, z: Any, weight: Any) -> Any:
     """After `smooth`: take the `hindsight` to the frame's prediction, and add to the sensor's `sums`.
 
     The gain is K' = h P / r. With U = K' H, Y = K' - U P is h / r times the smoothed covariance. Then H gains
-    h' W h - h' U - U' h, where W h = h / r - Y J for the information J.
+    h' W h - h' U - U' h, where W h = h / r - Y J for the information J. Returns z' z / r, the square of
+    the size of the data, to which the rounding of their errors is proportional.
     """
     out_of_line()
     m, n, rows, later, live = (
@@ -169,9 +170,14 @@ def undo_update(work: Any, state: Any, z: Any, weight: Any) -> None:
             later[i, j] = later[j, i] = later[i, j] + (spare[i, j] + spare[j, i])
         for j in range(n, m):
             later[i, j] = later[j, i] = later[i, j] + spare[i, j]
+    size = zero(z)
     for k in range(rows):
-        scores[k] = live * (z[k] - dot(h[k], work.basis[1, m], n))
+        scores[k], size = (
+            live * (z[k] - dot(h[k], work.basis[1, m], n)),
+            size + z[k] * z[k] / work.noises[1, k],
+        )
     add_combination(later[m], scores, weighted, rows, n)
+    return size
 
 
 @subroutine
