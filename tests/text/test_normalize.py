@@ -43,6 +43,7 @@ $-5, -5€, -1/2, -10--5 | minus five dollars, minus five euros, minus one half,
 48XY, B52, A4, 5A, COVID-19 | forty eight XY, B fifty two, A-four, five-A, COVID-nineteen
 1980s, '90s, 2000's | nineteen eighties, nineties, two thousands
 F-16s, 16s | F-sixteens, sixteen seconds
+x ≠ √2 or ∞ | x is not equal to the square root of two or infinity
 her 30s, wait 30s | her thirties, wait thirty seconds
 10:05, 5.30pm, 7 a.m., 3:2 | ten oh five, five thirty P.M., seven A.M., three to two
 Henry VIII, World War I, the part I like | Henry the eighth, World War one, the part I like

@@ -300,6 +300,8 @@ _RULES += [
 
 _SAID = {"%": "percent", "&": "and", "+": "plus", "=": "equals", "@": "at", "°": "degrees", "§": "section"}
 _SAID |= {"\u00d7": "times", "÷": "divided by", "±": "plus or minus", "≈": "about", "\u2030": "per mille"}
+_SAID |= {"≠": "is not equal to", "∞": "infinity", "√": "the square root of"}
+_SAID |= {"≤": "is at most", "≥": "is at least"}
 # After these a full stop is "dot".
 _ENDINGS = "com|org|net|edu|gov|info|io|ai|co|uk|de|fr|ca|au|eu|tv"
 _ENDINGS += "|txt|pdf|docx?|html?|csv|json|py|js|jpg|png|wav|zip|exe"
