@@ -447,8 +447,9 @@ class _Grouped(SideBySide, LinearDynamical):
         learned = (name for name in _VECTORS if groups > 1 and getattr(model, name).requires_grad)
         self._vectors = {name: unfold(self._framed(name), groups) for name in learned}
         if self._vectors:
+            read: dict[str, Any] = {name: fold(vector, groups) for name, vector in self._vectors.items()}
             self.inner = copy.copy(self.inner)
-            self.inner._model = replace(model, **{k: fold(x, groups) for k, x in self._vectors.items()})
+            self.inner._model = replace(model, **read)
 
     def _framed(self, name: str) -> Tensor:
         model, value = self.inner._model, getattr(self.inner._model, name)

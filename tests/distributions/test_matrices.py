@@ -130,6 +130,7 @@ def test_bad_matrices_are_named(change, message):
         ([[1.8, -0.9], [1, 0]], torch.tensor([[1.0, 0]]), True),
         ([[2, -1], [1.8, -0.9]], torch.ones(1, 2), False),
         ([[0.5, 0.2], [0.9, 0]], None, False),
+        ([[0, 1], [-0.5, 0.9]], None, True),
     ],
 )
 def test_a_matrix_in_place_of_lags_draws_a_warning(rows, loading, is_matrix):

@@ -151,8 +151,9 @@ def warn_of_a_matrix(model: ops.StateSpace) -> None:
     ).all()
     # As lags, these would be a channel that mostly skips a frame, a coincidence, or a channel that is unused.
     has_heavy_diagonal, is_rotation = (a > 0) & (d >= 0.5) & (d > c.abs()), (a == d) & (b == -c) & (b != 0)
+    is_companion = (a == 0) & (b == 1)
     is_unused = model.loading is not None and model.loading[..., 0].any() and not model.loading[..., 1].any()
-    if is_unused or (is_constant and (has_heavy_diagonal | is_rotation).all()):
+    if is_unused or (is_constant and (has_heavy_diagonal | is_rotation | is_companion).all()):
         warnings.warn(
             "coefficients [B, T, 2, 2] are read as two lags for each of two channels, but look like a "
             "transition matrix. For a matrix use LinearDynamical.from_matrices, or transition='full' with "

@@ -118,7 +118,7 @@ class JoinedSmoothed(ops.Smoothed):
     _groups: int
 
     # One that is rebuilt from its fields, as by `_replace` or `tree_map`, is an ordinary one.
-    _make = ops.Smoothed._make
+    _make = ops.Smoothed._make  # type: ignore[assignment]
 
     def __new__(cls, *fields: Any) -> Any:
         return ops.Smoothed(*fields)
