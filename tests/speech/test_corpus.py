@@ -294,15 +294,18 @@ def test_sub_phones_come_from_the_labels_or_a_splitter(folder):
         build(folder, labels=folder / "states")
 
 
-def test_an_aligner_times_the_labels_and_may_drop_some(folder):
+@pytest.mark.parametrize(("parts", "origin"), [([3, 7, 5, 5, 5], "hmm"), ([5, 5, 5, 5, 5], "equal")])
+def test_an_aligner_times_the_labels_and_may_drop_some(folder, parts, origin):
     def align(draft):
         assert draft["u0"].labels.phone_frames.tolist() == [20, 21, 20, 20]
-        return {name: Labels(draft[name].labels.contexts[1:], np.full((3, 5), 5)) for name in ("u1", "u3")}
+        return {
+            name: Labels(draft[name].labels.contexts[1:], np.tile(parts, (3, 1))) for name in ("u1", "u3")
+        }
 
     untimed = {name: Labels(labels.contexts) for name, labels in collect_labels(folder / "labels").items()}
     corpus = build(folder, labels=untimed, align=align)
     assert corpus.splits == {"train": ["u1"], "validation": [], "test": ["u3"]}
-    assert (corpus.subphones, corpus.num_frames("u1")) == ("hmm", 75)
+    assert (corpus.subphones, corpus.num_frames("u1")) == (origin, 75)
 
 
 def test_other_folders_are_never_overwritten(folder):

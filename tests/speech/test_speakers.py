@@ -89,6 +89,27 @@ def test_pooled_speakers_draw_a_warning(tmp_path, layout, sign):
         build(write(tmp_path, **layout), f0_range=(70, 400))
 
 
+def test_styles_under_one_name_in_the_table_draw_a_warning_despite_the_flag(tmp_path):
+    write(tmp_path, {"plain": 120, "lombard": 125})
+    (tmp_path / "table").write_text(
+        "id|speaker|text\n" + "".join(f"u{n}|nick|{'aeio'[n]}b\n" for n in range(4))
+    )
+    options = {"text": tmp_path / "table", "language": "letters", "f0_range": (70, 400), "speakers": True}
+    with pytest.warns(InputWarning, match="lombard and plain read the same sentences.*found only nick"):
+        build_corpus(tmp_path / "wav", None, tmp_path / "corpus", align=as_drafted, **options)
+
+
+def as_drafted(draft):
+    return {name: draft[name].labels for name in draft}
+
+
+def test_a_sentence_that_one_speaker_holds_out_and_another_trains_on_draws_a_warning(two, tmp_path):
+    (tmp_path / "list").write_text("high/u0\nhigh/u1\nlow/u0\nlow/u1\nlow/u2\n")
+    options = {"features": two[1].root, "file_list": tmp_path / "list", "validation": 0, "test": 1}
+    with pytest.warns(InputWarning, match=r"1 of the 2 held-out utterances \(high_u1 is low_u1\)"):
+        build(two[0], tmp_path / "corpus", speakers=True, **options)
+
+
 def test_chapters_of_one_reader_draw_none(tmp_path):
     corpus = build(write(tmp_path, {"ch1": 120, "ch2": 130}, same_words=False), f0_range=(70, 400))
     assert Corpus(corpus.root).speakers == () and corpus["ch1_u0"].speaker is None

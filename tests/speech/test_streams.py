@@ -44,6 +44,16 @@ def test_a_stream_comes_to_our_rate_and_goes_back_to_its_own(tmp_path, rate, ext
     np.testing.assert_allclose(back[inside], np.load(tmp_path / "ema/u1.npy")[inside], atol=3e-3)
 
 
+@pytest.mark.parametrize("rate", [100, 22050 / 220])
+def test_a_hop_that_was_cut_to_whole_samples_is_told_from_a_round_one(tmp_path, rate):
+    for kind in ("labels", "ema"):
+        (tmp_path / kind).mkdir()
+    for frames in range(300, 2000, 171):
+        (tmp_path / f"labels/u{frames}.lab").write_text(label_text(frames=(10, 30, frames - 50, 10)))
+        np.save(tmp_path / f"ema/u{frames}", sensors(np.arange(int(frames / 200 * rate) + 1) / rate))
+    assert build(tmp_path, sample_rate=22050).streams == {"ema": Stream(3, 1 / rate)}
+
+
 def test_a_fast_stream_does_not_alias(tmp_path):
     write(tmp_path, 1000, lambda path, values: np.save(path, np.cos(0.4 * np.pi * np.arange(len(values)))))
     assert np.abs(build(tmp_path)["u0"].streams["ema"][1:]).max() < 1e-3

@@ -16,7 +16,7 @@ from ldmtorch.speech._corpus import writer as writer
 from ldmtorch.speech._corpus.corpus import FOLDERS, Corpus, Utterance
 from ldmtorch.speech._corpus.feature_files import find_feature_files
 from ldmtorch.speech._corpus.sources import Source, Utterances, for_every_folder, labels_said, text_said
-from ldmtorch.speech._corpus.speakers import assign_speakers, warn_of_pooling
+from ldmtorch.speech._corpus.speakers import assign_speakers, warn_of_pooling, warn_of_shared_prompts
 from ldmtorch.speech._corpus.splits import Held, check_apart, read_lists, split_speakers
 from ldmtorch.speech._corpus.streams import find_streams, survey_streams
 from ldmtorch.speech._corpus.survey import ignore_times, survey, warn_of_short_texts
@@ -178,7 +178,9 @@ def build_corpus(
 
     def opened() -> Corpus:
         corpus = Corpus(root)
-        if times and not speakers:  # Without times it is being aligned, and will give no voice.
+        if len(corpus.speakers) > 1:
+            warn_of_shared_prompts(corpus, usable)
+        elif times:  # Without times it is being aligned, and will give no voice.
             warn_of_pooling(corpus, list(usable.values()), found.routes.values())
         return corpus
 
@@ -206,7 +208,8 @@ def build_corpus(
             splits = {split: [name for name in names if name in aligned] for split, names in splits.items()}
             if not splits["train"]:
                 raise InputError("no training utterance could be aligned")
-            header = store(aligned.__getitem__, "hmm")
+            even = all(map(_is_split_evenly, aligned.values()))
+            header = store(aligned.__getitem__, "equal" if even else "hmm")
         elif split_phones and equal and heard:
             resplit = partial(_resplit, draft, split_phones(draft))
             header = writer.store_labels(root, resplit, splits, usable, layout, draft.questions, "hmm")
@@ -341,6 +344,11 @@ def _with_subphones(labels: Labels, frames: int) -> Labels:
     if labels.durations.shape[1] == 1:
         return Labels(labels.contexts, split_evenly(labels.phone_frames, NUM_STATES))
     return labels
+
+
+def _is_split_evenly(labels: Labels) -> bool:
+    parts = labels.durations
+    return parts is None or parts.shape[1] == 1 or np.array_equal(parts, split_evenly(labels.phone_frames))
 
 
 def _resplit(draft: Corpus, durations: Mapping[str, np.ndarray], name: str) -> tuple[Labels, np.ndarray]:

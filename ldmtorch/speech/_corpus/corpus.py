@@ -302,7 +302,7 @@ class Corpus:
 
     def transcripts(self, text: StrPath | Mapping[str, str], split: str) -> dict[str, str]:
         """What each utterance of a split says, from transcripts as `prepare` reads and pairs them."""
-        texts, problems = {}, list[str]()
+        texts, problems = dict[str, str](), list[str]()
         for speaker in self.speakers or ("",):
             names = (self.for_speaker(speaker) if speaker else self).splits[split]
             # `prepare` puts the folder before a name that several speakers have.

@@ -13,6 +13,7 @@ from ldmtorch._pairing import Route, route_of
 from ldmtorch.errors import InputError, InputWarning
 from ldmtorch.speech._corpus.corpus import Corpus
 from ldmtorch.speech._corpus.sources import Source
+from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._parallel import spread
 
 _PITCH_UTTERANCES = 200
@@ -68,6 +69,10 @@ def _hertz(semitones: Iterable[float]) -> str:
     return " and ".join(f"{2 ** (value / 12):.0f}" for value in semitones) + " Hz"
 
 
+def _sentence(labels: Labels) -> tuple[str, ...]:
+    return tuple(np.array(labels.phones)[~labels.is_silence].tolist())
+
+
 def _sign_in_folders(corpus: Corpus, folders: Mapping[str, str], pitches: Mapping[str, float]) -> str | None:
     if len(set(folders.values())) < 2:
         return None
@@ -79,8 +84,7 @@ def _sign_in_folders(corpus: Corpus, folders: Mapping[str, str], pitches: Mappin
         low, high = (choose(medians, key=medians.__getitem__) for choose in (min, max))
         return f"the subfolders {low} and {high} speak at {_hertz([medians[low], medians[high]])}"
     for name in corpus:
-        labels = corpus[name].labels
-        readers[tuple(np.array(labels.phones)[~labels.is_silence])].add(folders[name])
+        readers[_sentence(corpus[name].labels)].add(folders[name])
     shared = [sorted(each) for each in readers.values() if len(each) > 1]
     if len(shared) >= max(2, len(readers) / 4):
         return f"the subfolders {' and '.join(shared[0][:2])} read the same sentences"
@@ -108,8 +112,24 @@ def warn_of_pooling(corpus: Corpus, sources: Sequence[Source], routes: Collectio
         pitches, folders = _median_pitches(corpus), _subfolders(sources, routes, None)
         sign = _sign_in_folders(corpus, folders, pitches) or _sign_in_pitch(pitches.values())
     if sign:
+        remedy = "keep them apart with --speakers"
+        if corpus.speakers:
+            remedy = f"--speakers found only {corpus.speakers[0]}, so name each in a speaker or style column"
+        message = f"{corpus.root}: pools several speakers or styles into one voice ({sign}); {remedy}"
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def warn_of_shared_prompts(corpus: Corpus, sources: Mapping[str, Source]) -> None:
+    """Warn if what one speaker holds out is trained on as another's, as where they read the same prompts."""
+    trained: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+    for name in corpus.splits["train"]:
+        trained[_sentence(sources[name].read_labels())][sources[name].speaker] = name
+    held = [*corpus.splits["test"], *corpus.splits["validation"]]
+    readers = {name: trained[_sentence(sources[name].read_labels())] for name in held}
+    if seen := [name for name, others in readers.items() if others and sources[name].speaker not in others]:
         message = (
-            f"{corpus.root}: pools several speakers or styles into one voice ({sign}); "
-            "keep them apart with --speakers"
+            f"{corpus.root}: other speakers train on the sentences of {len(seen)} of the {len(held)} "
+            f"held-out utterances ({seen[0]} is {min(readers[seen[0]].values())}), which flatters "
+            "their scores; name the prompts to hold out in files, for --test and --validation"
         )
         warnings.warn(message, InputWarning, stacklevel=3)

@@ -152,6 +152,8 @@ def _rate_from_lengths(rows: np.ndarray, seconds: np.ndarray, sample_rate: int) 
 
     hops = [rate / hop for rate in _USUAL_SAMPLE_RATES for hop in _BINARY_HOPS]
     hops += [sample_rate / hop for hop in (*_BINARY_HOPS, *_OTHER_HOPS)]
+    # At 22,050 Hz, a hop of 10 ms is cut to 220 samples.
+    hops += [sample_rate / (sample_rate // each) for each in (200, 100)]
     rate = min((*_ROUND_RATES, *hops), key=misfit)
     rounding = 1 / rate + 1 / FRAMES_PER_SECOND  # of both lengths, to whole frames
     measured = float(np.clip(np.median((rows - 0.5) / seconds), _SLOWEST, _FASTEST))
