@@ -42,7 +42,9 @@ def _listening(parser: argparse.ArgumentParser) -> None:
 def _shown(name: str, value: Any) -> str:
     if value is None:
         return "not scored"
-    return f"{value:{'.3f' if isinstance(value, float) else ''}} {_UNITS.get(name, '')}".rstrip()
+    # A stream is in its user's units, which may be metres.
+    spec = "" if not isinstance(value, float) else "#.4g" if name == "rmse" else ".3f"
+    return f"{value:{spec}} {_UNITS.get(name, '')}".rstrip()
 
 
 def _print_scores(scores: Mapping[str, Any]) -> None:
@@ -64,11 +66,18 @@ def _print_scores(scores: Mapping[str, Any]) -> None:
 
 
 def _print_comparison(results: Mapping[str, Mapping[str, Any]], out: str) -> None:
-    width, keys = max(map(len, results)), ("mcd", "pesq", "estoi", "f0_rmse", "vuv_error")
-    print(" " * width + "".join(f"{key:>11}" for key in keys))
-    for name, metrics in results.items():
-        cells = ("-" if metrics.get(key) is None else f"{metrics[key]:.3f}" for key in keys)
-        print(name.ljust(width) + "".join(cell.rjust(11) for cell in cells))
+    keys = ("mcd", "pesq", "estoi", "f0_rmse", "vuv_error")
+    rows = {
+        name: {key: f"{metrics[key]:.3f}" for key in keys if metrics.get(key) is not None}
+        | {
+            f"{stream}.rmse": _shown("rmse", own["rmse"])
+            for stream, own in metrics.get("streams", {}).items()
+        }
+        for name, metrics in results.items()
+    }
+    header, width = {key: key for row in rows.values() for key in row}, max(map(len, results))
+    for name, row in (("", header), *rows.items()):
+        print(name.ljust(width), *(row.get(key, "-").rjust(max(10, len(key) + 1)) for key in header))
     print(f"Open {Path(out) / 'index.html'}")
 
 

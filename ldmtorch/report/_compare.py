@@ -62,7 +62,8 @@ def compare(runs: Sequence[StrPath], out: StrPath) -> dict[str, dict[str, Any]]:
     cautions = [f"{', '.join(whose)}: {reason}" for reason, whose in affected.items()]
     results = {entry.name: entry.metrics for entry in entries}
     write_json(root / "results.json", results)
-    write_tables(root / SCORES, [_results.scores(systems, comparable=comparable, intervals=False)])
+    table = _results.scores(systems, comparable=comparable, intervals=False)
+    write_tables(root / SCORES, [table if table.rows else _results.breakdowns(systems).get("streams", table)])
     write_text(root / "index.html", _page.page(cautions, sections))
     for caution in cautions:
         warnings.warn(caution, InputWarning, stacklevel=2)
@@ -77,7 +78,7 @@ def _sections(systems: Sequence[System], comparable: bool, folder: Path) -> list
         _results.breakdowns(systems),
     )
     smoothing = _results.smoothing(systems, intervals=False)
-    for name, table in {"differences": differences, "costs": costs, "smoothing": smoothing, **parts}.items():
+    for name, table in {**differences, "costs": costs, "smoothing": smoothing, **parts}.items():
         if table.rows:
             write_tables(folder / name, [table])
     names = _shown_utterances([system.first for system in systems])
@@ -134,7 +135,7 @@ def _new_assets(root: Path) -> Iterator[Path]:
 
 def _shown_utterances(entries: Sequence[Entry]) -> list[str]:
     """The first test utterances that most runs have, and one more for each run that has none of those."""
-    tested = [list(entry.scores.frames) for entry in entries if entry.scores]
+    tested = [entry.scores.in_turns for entry in entries if entry.scores]
     shown = [name for name, _ in Counter(name for names in tested for name in names).most_common(_UTTERANCES)]
     for names in tested:
         if set(shown).isdisjoint(names):

@@ -16,6 +16,7 @@ ASSETS, SCORES = "assets", "scores"
 GENERATOR = '<meta name="generator" content="ldmtorch compare">'
 _ENOUGH_UTTERANCES = 20
 _NARROW_COLUMNS = 3  # A table with more is set as a list of cards on a narrow screen.
+_TEXT_COLUMNS = ("Speaker", "Stream", "Masker")
 _BREAKDOWNS = {"speakers": "By speaker", "streams": "Other streams", "noise": "In noise"}
 
 _STYLE = """
@@ -27,7 +28,7 @@ h3 { font-size: 1em; margin: 1.2em 0 .5em } p { color: #555; max-width: 62em; ma
 .scroll { overflow-x: auto } a { color: #0b5cad } .files { font-size: .85em; margin: .3em 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .35em .55em; text-align: right; border-bottom: 1px solid #e2e2e2; vertical-align: top }
-th, td { overflow-wrap: normal } td { white-space: nowrap } td.text { text-align: left; white-space: normal }
+th, td { overflow-wrap: normal } td { white-space: nowrap } .text { text-align: left; white-space: normal }
 thead th { border-bottom: 2px solid #888 } small { display: block; color: #666; font-weight: normal }
 tr > :first-child { text-align: left; padding-left: 0 }
 tbody th { font-weight: 500 }
@@ -106,7 +107,8 @@ def _figure(path: Path, description: str) -> str:
 def _heading(text: str) -> str:
     title, _, unit = text.removesuffix(")").partition(" (")
     arrow = {1: "&uarr;", -1: "&darr;"}.get(DIRECTIONS.get(text, 0), "")
-    return f'<th scope="col">{escape(title)}<small>{escape(unit)} {arrow}</small></th>'
+    kind = "text" * (text in _TEXT_COLUMNS)
+    return f'<th scope="col" class="{kind}">{escape(title)}<small>{escape(unit)} {arrow}</small></th>'
 
 
 def _cell(cell: Any, heading: str, signed: bool) -> str:
@@ -116,7 +118,7 @@ def _cell(cell: Any, heading: str, signed: bool) -> str:
         kind = "best" if not signed else "better" if (cell.value or 0) * DIRECTIONS[heading] > 0 else "worse"
         kind *= cell.best
     else:
-        text, kind = escape(str(cell)), "" if heading == "Seeds" else "text"
+        text, kind = escape(str(cell)), "text" * (heading in _TEXT_COLUMNS)
     return f'<td class="{kind}" data-heading="{escape(heading)}">{text}</td>'
 
 
@@ -165,21 +167,25 @@ def _notes(systems: Sequence[System]) -> Iterable[str]:
 def scores(systems: Sequence[System], table: Table) -> str:
     """The first section."""
     several = any(len(system.seeds) > 1 for system in systems)
+    method = (
+        f"Under the score of a single seed is its 95% interval, from {RESAMPLES:,} bootstrap resamples of "
+        "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
+        "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra. PESQ is P.862.2 "
+        "as it stood before Corrigendum 2."
+    )
     return (
         "<h2>Scores</h2><p>"
         + "A score is the mean over a system's seeds, with their range under it. " * several
-        + f"Under the score of a single seed is its 95% interval, from {RESAMPLES:,} bootstrap resamples of "
-        "the test utterances. MCD is Merlin's: natural durations, without c0 or the silence at the edges. "
-        "DTW MCD uses predicted durations. The log likelihood is that of the mel-cepstra. PESQ is P.862.2 "
-        "as it stood before Corrigendum 2.</p>"
+        + method * bool(table.rows)
+        + "</p>"
         + "".join(f"<p>{escape(note)}</p>" for note in _notes(systems))
         + _table(systems, table, SCORES)
     )
 
 
-def differences(systems: Sequence[System], table: Table) -> str:
+def differences(systems: Sequence[System], tables: Mapping[str, Table]) -> str:
     """Nothing if no system can be paired with the first."""
-    if not table.rows:
+    if not tables:
         return ""
     single = len(systems[0].seeds) == 1 and any(len(system.seeds) == 1 for system in systems[1:])
     return (
@@ -189,7 +195,7 @@ def differences(systems: Sequence[System], table: Table) -> str:
         + '<p class="warning">Between single seeds, an interval covers the utterances alone. It tells two '
         "runs apart and not their configs: another seed of the same config often differs as much.</p>"
         * single
-        + _table(systems, table, f"{ASSETS}/differences", signed=True)
+        + "".join(_table(systems, table, f"{ASSETS}/{name}", signed=True) for name, table in tables.items())
     )
 
 

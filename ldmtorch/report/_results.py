@@ -63,31 +63,41 @@ def scores(systems: Sequence[System], *, comparable: bool, intervals: bool) -> T
     """The mean and range over seeds; with `intervals`, a single seed's interval over the utterances."""
     cells = _by_system(systems, SCORES, intervals)
     for index, column in enumerate(SCORES if comparable else ()):
-        values = {value for row in cells if (value := row[index].value) is not None}
-        for row in cells if len(values) > 1 else ():
-            row[index] = row[index]._replace(
-                best=row[index].value == (max if column.better > 0 else min)(values)
-            )
+        # Scores that are printed alike tie.
+        printed = [(row, column.better * float(texts[0])) for row in cells if (texts := row[index].texts())]
+        merits = {merit for _, merit in printed}
+        for row, merit in printed if len(merits) > 1 else ():
+            row[index] = row[index]._replace(best=merit == max(merits))
     rows = [[Code(s.name), len(s.seeds), *row] for s, row in zip(systems, cells, strict=True)]
     return _table(["System", "Seeds"], SCORES, rows)
 
 
-def differences(systems: Sequence[System]) -> Table:
-    """Each system minus the first. A difference whose interval excludes zero is marked."""
+def _minus_first(systems: Sequence[System], columns: Sequence[Column], *stream: str) -> list[list[Any]]:
+    def cell(system: System, column: Column) -> Cell:
+        if (found := system.minus(systems[0], ".".join([*stream, column.key]))) is None:
+            return Cell(None)
+        return Cell(found.value, f"+{column.spec}", *found[1:], best=found.low * found.high > 0)
+
     rows = []
     for system in systems[1:]:
-        cells = []
-        for column in SCORES:
-            found = system.minus(systems[0], column.key)
-            if found is None:
-                cells.append(Cell(None))
-            else:
-                cells.append(
-                    Cell(found.value, f"+{column.spec}", *found[1:], best=found.low * found.high > 0)
-                )
-        if any(cell.value is not None for cell in cells):
-            rows.append([Code(system.name), f"{len(system.seeds)} and {len(systems[0].seeds)}", *cells])
-    return _table(["System", "Seeds"], SCORES, rows)
+        cells = [cell(system, column) for column in columns]
+        if any(each.value is not None for each in cells):
+            rows.append(
+                [Code(system.name), *stream, f"{len(system.seeds)} and {len(systems[0].seeds)}", *cells]
+            )
+    return rows
+
+
+def differences(systems: Sequence[System]) -> dict[str, Table]:
+    """Each system minus the first, in speech and in other streams. An interval without zero is marked."""
+    streams = [
+        row for name in systems[0].first.parts("streams") for row in _minus_first(systems, _STREAMS, name)
+    ]
+    tables = {
+        "differences": _table(["System", "Seeds"], SCORES, _minus_first(systems, SCORES)),
+        "stream_differences": _table(["System", "Stream", "Seeds"], _STREAMS, streams),
+    }
+    return {name: table for name, table in tables.items() if table.rows}
 
 
 def costs(systems: Sequence[System]) -> Table:

@@ -1,7 +1,9 @@
 """The scores of a run's utterances, and intervals over utterances and seeds."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,8 +31,10 @@ class Scores:
 
     Attributes:
         frames: the length of each utterance, by name, in sorted order. Runs that agree on it can be paired.
+        in_turns: the same names, with the speakers taking turns.
         draws: each metric on the utterances as they are, then on every resample: `[1 + RESAMPLES]`, NaN
-            where nothing could be scored. The resamples depend only on the number of utterances.
+            where nothing could be scored. The resamples depend only on the number of utterances. A stream's
+            metrics are named as in `mel.rmse`.
         modulation: `OverSmoothing.by_frequency`, averaged over the utterances; None if it was not stored.
     """
 
@@ -38,9 +42,9 @@ class Scores:
         rows = dict(sorted(read_json(path).items()))
         try:
             self.frames = {name: int(row["frames"]) for name, row in rows.items()}
-            # A model of streams alone has none of the scores that are resampled.
-            mute = all("streams" in row and "scores" not in row for row in rows.values())
-            self.draws = {} if rows and mute else _resample(list(rows.values()))
+            turns: dict[str, Iterator[int]] = defaultdict(count)
+            self.in_turns = sorted(rows, key=lambda name: next(turns[rows[name].get("speaker", "")]))
+            self.draws = _resample(list(rows.values()))
             spectra = [spectrum for row in rows.values() if (spectrum := row.get("modulation_by_frequency"))]
             self.modulation = np.mean(spectra, axis=0) if spectra else None
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -58,6 +62,20 @@ class Scores:
 def _resample(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
     size = len(rows)
     picks = np.vstack([np.arange(size), np.random.default_rng(0).integers(size, size=(RESAMPLES, size))])
+    streams = rows[0].get("streams", {}) if rows else {}
+    draws = {} if streams and "scores" not in rows[0] else _resample_speech(rows, picks)
+    frames = np.array([row["frames"] for row in rows])[picks].sum(1)
+    for stream in streams:
+        error, values, likelihood = (
+            np.array([row["streams"][stream][key] for row in rows], dtype=float)[picks].sum(1)
+            for key in ("squared_error", "values", "log_likelihood")
+        )
+        draws[f"{stream}.rmse"] = np.sqrt(error / np.where(values, values, np.nan))
+        draws[f"{stream}.log_likelihood"] = likelihood / frames
+    return draws
+
+
+def _resample_speech(rows: Sequence[Mapping[str, Any]], picks: np.ndarray) -> dict[str, np.ndarray]:
     scores = [UtteranceScores.from_dict(row["scores"]) for row in rows]
     pooled = [pool_scores([scores[index] for index in pick]) for pick in picks.tolist()]
     numeric = [key for key, value in pooled[0].items() if value is None or isinstance(value, float)]
@@ -133,7 +151,8 @@ def paired_difference(
 
     Args:
         runs_a, runs_b: each a run's folder, or several (the seeds of one system) whose metrics are averaged.
-        metric: a key of `metrics.json` that is pooled over utterances, such as `"mcd"` or `"log_likelihood"`.
+        metric: a key of `metrics.json` that is pooled over utterances, such as `"mcd"` or `"log_likelihood"`;
+            or, for a stream of your own, `"NAME.rmse"` or `"NAME.log_likelihood"`.
         split: `"test"` or `"validation"`.
     """
     if split not in ("test", "validation"):
@@ -146,9 +165,9 @@ def paired_difference(
         for run, each in zip(runs, scores, strict=True)
         if each.frames != scores[0].frames
     )
-    if metric not in scores[0].draws:
+    if not any(metric in each.draws for each in scores):
         raise InputError(f"metric must be one of {', '.join(scores[0].draws)}, got {metric!r}")
-    draws = np.stack([each.draws[metric] for each in scores])
+    draws = np.stack([each.draws.get(metric, np.full(1 + RESAMPLES, np.nan)) for each in scores])
     found = difference(draws[: len(side_a)], draws[len(side_a) :])
     if found is None:
         unscored = (run for run, row in zip(runs, draws, strict=True) if not np.isfinite(row[0]))

@@ -48,12 +48,14 @@ class System:
         return first.settings is not None and entry.settings == first.settings and same_test and new
 
     def cell(self, *keys: Any, spec: str = "") -> Cell:
-        """The mean over the seeds of what `keys` lead to in their metrics, with its range if they differ."""
+        """The mean over the seeds of what `keys` lead to in their metrics, with any range that shows."""
         values = [value for entry in self.seeds if (value := entry.value(*keys)) is not None]
         if len(values) < len(self.seeds):
             return Cell(None)
-        ends = (min(values), max(values)) if min(values) < max(values) else ()
-        return Cell(sum(values) / len(values), spec, *ends)
+        ends = (min(values), max(values))
+        return Cell(
+            sum(values) / len(values), spec, *ends if len({format(x, spec) for x in ends}) > 1 else ()
+        )
 
     def draws(self, metric: str) -> np.ndarray | None:
         """Each seed's `Scores.draws`. An interval takes more than one utterance."""

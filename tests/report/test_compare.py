@@ -9,8 +9,11 @@ import pyloudnorm
 import pytest
 
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.report import compare, compare_in_noise
+from ldmtorch.report import _results, compare, compare_in_noise
+from ldmtorch.report._compare import _shown_utterances
+from ldmtorch.report._entry import Entry
 from ldmtorch.report._listening import equally_loud
+from ldmtorch.report._systems import group
 from ldmtorch.speech import Corpus, build_corpus, read_audio
 from ldmtorch.training import Run
 from tests import tiny
@@ -118,6 +121,23 @@ def test_seeds_are_one_system_and_twins_are_named_by_their_parents(work):
     found = [float(rows[0][f"MCD (dB){end}"]) - results["a/seed0"]["mcd"] for end in ("", " low", " high")]
     assert found == pytest.approx([0.3, 0, 0.6], abs=1e-3)
     assert {"1 and 3", "a<b", "1.300", "n.wav, -4 dB"} <= set(Page(work / "out").text)
+
+
+def test_what_is_printed_alike_ties_and_speakers_take_turns(work):
+    runs = [
+        reseeded(work, name, seed, shift) for name, seed, shift in (("a", 0, 0), ("b", 1, 0), ("c", 0, 0))
+    ]
+    for run, mcd in zip([*runs, work / "hybrid"], (5.0001, 5.0002, 5.0003, 6), strict=True):
+        metrics = json.loads((run / "metrics.json").read_text())
+        (run / "metrics.json").write_text(json.dumps(metrics | {"mcd": mcd}))
+    systems = group([Entry(Run(run), run.name) for run in [*runs, work / "hybrid"]])
+    lines = _results.scores(systems, comparable=True, intervals=False).markdown().splitlines()
+    assert [line.split(" | ")[2] for line in lines[2:]] == ["**5.000**", "**5.000**", "6.000"]
+
+    path = work / "plain" / "test" / "utterances.json"
+    row = next(iter(json.loads(path.read_text()).values()))
+    path.write_text(json.dumps({name: row | {"speaker": name[0]} for name in ("a1", "a2", "a3", "b1", "b2")}))
+    assert _shown_utterances([Entry(Run(work / "plain"), "plain")]) == ["a1", "b1", "a2"]
 
 
 def test_speech_in_noise_is_set_beside_the_recording_and_the_vocoder(work):
