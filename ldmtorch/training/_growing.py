@@ -85,6 +85,9 @@ def _layers_by_stream(weights: Weights, model: NeuralModel, trained: NeuralModel
     vocoders = ("voicing.", "unmixing") if model.has_audio != trained.has_audio else ()
     kept = {name: value for name, value in weights.items() if not name.startswith(("layers.", *vocoders))}
     kept |= {name: value for name, value in own.items() if name.startswith(vocoders)}
+    if lost := sorted({name for name, _ in _columns(trained)} - {name for name, _ in _columns(model)}):
+        message = f"the corpus lacks {' and '.join(lost)}, which the new voice will no longer give"
+        warnings.warn(message, InputWarning, stacklevel=1)
     for index, streams in enumerate(model.layer_streams):
         if streams in before:
             layer = trained.layers[before.index(streams)]

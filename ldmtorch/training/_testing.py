@@ -37,6 +37,7 @@ from ldmtorch.voice import Voice
 
 _FRAME_MS = 5
 _SOURCE_SCORES = ("f0_rmse", "f0_correlation", "vuv_error", "bap")
+_ERROR_UNITS = {"wer": "word", "cer": "character"}
 
 
 class _Heard(NamedTuple):
@@ -135,28 +136,36 @@ def test(
         for name in tqdm(names, desc=f"Scoring {opened.name}", unit="utterance", delay=1)
     }
 
-    def pooled(chosen: list[str]) -> dict[str, Any]:
-        found = {**_pool([scored[name] for name in chosen]), "utterances": len(chosen)}
+    spoken_by = {who: [name for name in names if scored[name].speaker == who] for who in data.speakers}
+    spoken_by = {who: own for who, own in spoken_by.items() if own} or {"": names}
+    masked = {
+        who: in_noise({name: read_audio(folder / f"{name}.wav")[0] for name in own}, voice.sample_rate)
+        for who, own in spoken_by.items()
+        if in_noise is not None
+    }
+    passages = [] if text is None else evaluate(None, folder, **listener)["passages"]
+
+    def pooled(*speakers: str) -> dict[str, Any]:
+        chosen = {name: each for name, each in scored.items() if (each.speaker or "") in speakers}
+        found = {**_pool(list(chosen.values())), "utterances": len(chosen)}
         if natural_source:
             found |= dict.fromkeys(_SOURCE_SCORES)
-        if in_noise is not None:
-            waves = {name: read_audio(folder / f"{name}.wav")[0] for name in chosen}
-            rows = in_noise(waves, voice.sample_rate)
-            found["in_noise"] = [{k: v for k, v in row.items() if k != "passages"} for row in rows]
+        if masked:
+            found["in_noise"] = [
+                _joined(rows) for rows in zip(*(masked[who] for who in speakers), strict=True)
+            ]
+        if passages:
+            found |= _error_rates([each for each in passages if each["names"][0] in chosen])
         return found
 
     history = opened.history()
     metrics = {
-        **pooled(names),
+        **pooled(*spoken_by),
         "parameters": voice.model.num_parameters(),
         "train_seconds": history[-1]["seconds"] if history else None,
     }
-    if text is not None:
-        heard = evaluate(None, folder, **listener)
-        metrics |= {key: heard[key] for key in ("wer", "cer") if key in heard}
     if len(data.speakers) > 1:
-        own = {who: [name for name in names if scored[name].speaker == who] for who in data.speakers}
-        metrics["speakers"] = {who: pooled(chosen) for who, chosen in own.items() if chosen}
+        metrics["speakers"] = {who: pooled(who) for who in spoken_by}
     write_json(folder / "utterances.json", {name: each.to_dict() for name, each in scored.items()})
     write_json((opened.root if folder.name == "test" else folder) / "metrics.json", metrics)
     return metrics
@@ -187,8 +196,11 @@ def _score(voice: Voice, corpus: Corpus, name: str, folder: Path, natural_source
         wave, speech = vocode(generated, voice.settings), labels.speech_frames
         write_audio(folder / f"{name}.wav", wave, voice.sample_rate)
         moves = len(features.mcep[speech]) > 1
+        scores = score(features, generated, corpus.audio(name), wave, voice.settings, speech)
+        if len(corpus.speakers) > 1:
+            scores = _lowered(scores, float(model.feature_mean[voice.settings.num_mcep].exp()))
         heard = _Heard(
-            scores=score(features, generated, corpus.audio(name), wave, voice.settings, speech),
+            scores=scores,
             frames=len(generated),
             log_likelihood=_spectral_likelihood(voice, prediction, natural),
             smoothing=over_smoothing(features.mcep[speech], generated.mcep[speech]) if moves else None,
@@ -197,6 +209,38 @@ def _score(voice: Voice, corpus: Corpus, name: str, folder: Path, natural_source
     phone_frames = np.stack([labels.phone_frames, expected.sum(1).numpy()], axis=1)[~labels.is_silence]
     cost = multiply_adds(model, script, durations)
     return _Scored(utterance.speaker, labels.num_frames, cost, phone_frames, heard, streams)
+
+
+def _lowered(scores: UtteranceScores, hertz: float) -> UtteranceScores:
+    """With a speaker's usual F0 taken from both contours, which changes none of that speaker's scores.
+
+    Pooled as they are, a man and a woman would correlate well under any model that tells them apart.
+    """
+    n, (r, g, rr, gg, rg, squared_error) = scores.voiced_pairs, scores.f0_sums
+    square = n * hertz**2
+    products = (rr - 2 * hertz * r + square, gg - 2 * hertz * g + square, rg - hertz * (r + g) + square)
+    return replace(scores, f0_sums=(r - n * hertz, g - n * hertz, *products, squared_error))
+
+
+def _error_rates(passages: Sequence[Mapping[str, Any]]) -> dict[str, float | None]:
+    """`wer` and `cer`, of some of the passages that `evaluate` heard."""
+    rates = {}
+    for key, unit in _ERROR_UNITS.items():
+        total = sum(each[f"{unit}s"] for each in passages)
+        rates[key] = 100 * sum(each[f"{unit}_errors"] for each in passages) / total if total else None
+    return rates
+
+
+def _joined(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The speakers' rows of `InNoise` for one masker and ratio as one row, so that none is heard twice."""
+    weights = {"estoi": [row["estoi_utterances"] for row in rows]}
+    for key, unit in _ERROR_UNITS.items() if "passages" in rows[0] else ():
+        weights[key] = [sum(each[f"{unit}s"] for each in row["passages"]) for row in rows]
+    joined = {"noise": rows[0]["noise"], "snr": rows[0]["snr"], "estoi_utterances": sum(weights["estoi"])}
+    for key, counts in weights.items():
+        shares = [n / sum(counts) * row[key] for row, n in zip(rows, counts, strict=True) if n]
+        joined[key] = sum(shares) if shares else None
+    return joined
 
 
 def _pool(scored: list[_Scored]) -> dict[str, Any]:

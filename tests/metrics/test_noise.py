@@ -137,4 +137,5 @@ def test_test_scores_a_run_in_noise(tiny_run, tiny_corpus, tmp_path, capsys):
     assert metrics["estoi"] == pytest.approx(np.mean(expected), abs=5e-3)
     text = dict.fromkeys(corpus.splits["test"], "one two three four")
     heard = training.test(run, noise="speech-shaped", snr=1, text=text, recognizer=lambda _: "one two three")
-    assert heard["wer"] == 25 and heard["in_noise"] == [metrics["in_noise"][0] | {"wer": 25}]
+    errors = {"wer": 25, "cer": 100 * 4 / 15}
+    assert errors.items() <= heard.items() and heard["in_noise"] == [metrics["in_noise"][0] | errors]

@@ -16,6 +16,7 @@ from ldmtorch.models import Script
 from ldmtorch.speech import Corpus, mel_cepstral_distortion
 from ldmtorch.training import ClassicalSystem, NeuralSystem
 from ldmtorch.training._adaptation import adapt_corpus
+from ldmtorch.training._fit.divergence import check_learned
 from ldmtorch.voice import Voice
 from tests import tiny
 
@@ -197,8 +198,9 @@ def mute_run(mute_corpus, duet_run):
 def test_each_speaker_and_stream_is_scored(duet_run, corpus, capsys):
     assert main(["test", str(duet_run.root)]) == 0
     printed = capsys.readouterr().out
-    assert "\nspeaker high\nmcd " in printed and "ema: rmse " in printed
     metrics, voice = json.loads((duet_run.root / "metrics.json").read_text()), duet_run.voice()
+    assert "\nspeaker high\nmcd " in printed
+    assert f"ema: rmse {metrics['streams']['ema']['rmse']:#.4g}," in printed
     for speaker, hertz in (("low", 105), ("high", 245)):
         utterance, own = corpus[f"{speaker}_u3"], metrics["speakers"][speaker]
         model, speech = voice.model.for_speaker(speaker), utterance.labels.speech_frames
@@ -228,8 +230,46 @@ def test_each_speaker_and_stream_is_scored(duet_run, corpus, capsys):
         assert best[f"validation_{key}"] == pytest.approx(validated[key], rel=1e-3)
 
 
+def test_the_gap_between_speakers_does_not_count_as_f0_correlation(duet_run, corpus):
+    metrics, voice, contours = training.test(duet_run.root), duet_run.voice(), []
+    for speaker in corpus.speakers:
+        utterance = corpus[f"{speaker}_u3"]
+        speech, usual = (
+            utterance.labels.speech_frames,
+            corpus.for_speaker(speaker).statistics.feature_mean[60],
+        )
+        pair = utterance.features[speech], voice.generate(utterance.labels, speaker=speaker)[speech]
+        both = pair[0].voiced & pair[1].voiced
+        contours.append([np.exp(each.log_f0[both].astype(float)) - np.exp(usual) for each in pair])
+        expected = np.corrcoef(contours[-1])[0, 1]
+        assert metrics["speakers"][speaker]["f0_correlation"] == pytest.approx(expected, abs=1e-3)
+    assert metrics["f0_correlation"] == pytest.approx(np.corrcoef(np.hstack(contours))[0, 1], abs=1e-3)
+
+
+def test_each_speaker_has_word_errors_and_is_heard_once(duet_run):
+    heard, text = [], {"high_u2": "one two", "low_u2": "one two three four five six"}
+    options = {"noise": "speech-shaped", "snr": 0, "recognizer": lambda wave: heard.append(wave) or "one two"}
+    metrics = training.test(duet_run.root, split="validation", text=text, **options)
+    assert len(heard) == 4  # two utterances, in quiet and in noise
+    for scores, wer in (
+        (metrics, 50),
+        (metrics["speakers"]["high"], 0),
+        (metrics["speakers"]["low"], 400 / 6),
+    ):
+        assert [scores["wer"], scores["in_noise"][0]["wer"]] == pytest.approx([wer, wer])
+
+
+def test_a_streams_scores_have_paired_differences(duet_run, mute_run):
+    first, second = (training.test(run.root)["streams"]["ema"] for run in (duet_run, mute_run))
+    for key in ("rmse", "log_likelihood"):
+        difference, low, high = report.paired_difference(duet_run.root, mute_run.root, f"ema.{key}")
+        assert difference == pytest.approx(first[key] - second[key]) and low <= difference <= high
+    with pytest.raises(InputError, match="mute: has no mcd"):
+        report.paired_difference(duet_run.root, mute_run.root)
+
+
 @pytest.mark.slow
-def test_a_comparison_shows_each_speaker_and_stream(duet_run, mute_run, tmp_path):
+def test_a_comparison_shows_each_speaker_and_stream(duet_run, mute_run, tmp_path, capsys):
     results = report.compare([duet_run.root, mute_run.root], tmp_path)
     table = (tmp_path / "assets/speakers.md").read_text()
     assert all(f"| {who} | {own['mcd']:.3f} |" in table for who, own in results["run"]["speakers"].items())
@@ -237,7 +277,12 @@ def test_a_comparison_shows_each_speaker_and_stream(duet_run, mute_run, tmp_path
         f"`mute` | ema | {results['mute']['streams']['ema']['rmse']:#.4g}"
         in (tmp_path / "assets/streams.md").read_text()
     )
-    assert report.compare([mute_run.root], tmp_path) == {"mute": results["mute"]}
+    assert "`mute` | ema | 1 and 1 |" in (tmp_path / "assets/stream_differences.md").read_text()
+    assert main(["compare", str(mute_run.root), "--out", str(tmp_path)]) == 0
+    assert json.loads((tmp_path / "results.json").read_text()) == {"mute": results["mute"]}
+    rmse = f"{results['mute']['streams']['ema']['rmse']:#.4g}"
+    assert capsys.readouterr().out.split()[:3] == ["ema.rmse", "mute", rmse]
+    assert f"mute,ema,{rmse}," in (tmp_path / "scores.csv").read_text()
     assert len(report.plot(duet_run.root, tmp_path, utterance="low_u3")) == 4
 
 
@@ -253,6 +298,27 @@ def test_streams_alone_train_score_and_plot(mute_run, tmp_path):
     assert path.name == "high_u0-stream-ema.png" and path.stat().st_size
     with pytest.raises(InputError, match="streams alone"):
         training.test(run.root, natural_source=True)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_a_stream_that_diverged_fails_whatever_its_unit_and_the_gap_between_speakers(duet, tmp_path, unit):
+    for path in shutil.copytree(duet / "ema", tmp_path / "ema").rglob("*.npy"):
+        np.save(path, unit * np.load(path))
+    corpus = tiny.prepare_duet(duet, tmp_path / "corpus", audio=False, streams={"ema": tmp_path / "ema"})
+    voice = Voice.from_corpus(system_for(corpus, "Regression").model, corpus)
+    check_learned(voice, corpus, [], tmp_path, by_gradient=True)
+    for name, parameter in voice.model.layers[0].named_parameters():
+        parameter.data += 30 * name.endswith("bias")
+    with pytest.raises(InputError, match=r"diverged: its ema is [1-5]\d\b.* lower the learning rate"):
+        check_learned(voice, corpus, [], tmp_path, by_gradient=True)
+
+
+def test_a_stream_that_the_new_corpus_lacks_is_named(corpus, duet, tmp_path):
+    system = system_for(corpus)
+    voice = Voice.from_corpus(system.model, corpus)
+    without = tiny.prepare_duet(duet, tmp_path / "corpus", features=corpus.root, streams=None)
+    with pytest.warns(InputWarning, match="the corpus lacks ema, which the new voice will no longer give"):
+        assert not system.adapt_model(voice, adapt_corpus(without, voice)).own_streams
 
 
 def test_a_speaker_is_added_beside_those_who_stay_as_they_were(duet_run, duet, corpus, tmp_path):

@@ -27,32 +27,35 @@ class _Errors(NamedTuple):
 
     distortion: float  # dB
     of_mean_frame: float
-    source: (
-        float  # the largest RMS error among c0 and the streams after the mel-cepstra, in standard deviations
-    )
+    # The largest RMS error among c0 and the streams after the mel-cepstra, in standard deviations.
+    source: float
 
 
 @torch.no_grad()
 def _measure(voice: Voice, corpus: Corpus) -> _Errors:
-    pairs = []
+    parts = []
     for utterance in islice(some_utterances(corpus, _UTTERANCES), _UTTERANCES):
         model = voice.model.for_speaker(utterance.speaker if voice.model.speakers else None)
         prediction = model.predict(Script.of(utterance), model.natural_durations(utterance))
         mean = model.unstandardize(torch.cat([stream.mean[0] for stream in prediction.streams], dim=1))
         if not mean.isfinite().all():
             return _Errors(np.inf, 0.0, np.inf)
-        pairs.append([utterance.to_matrix()[:, : mean.shape[1]].astype(np.float64), mean.double().numpy()])
-    natural, generated = map(np.concatenate, zip(*pairs, strict=True))
-    statistics, width = corpus.statistics, natural.shape[1]
-    # A feature that hardly varies has no spread to measure by.
-    errors = np.sqrt(np.mean(np.nan_to_num(generated - natural) ** 2, axis=0))
-    errors /= statistics.feature_std[:width].clip(min=0.1)
+        # The gap between speakers would hide an error that is large for each.
+        own = model if voice.model.speakers else corpus.statistics
+        columns = (utterance.to_matrix(), mean, own.feature_mean, own.feature_std)
+        arrays = (torch.as_tensor(each).double().numpy()[..., : mean.shape[1]] for each in columns)
+        parts.append(np.broadcast_arrays(*arrays))
+    natural, generated, mean_frame, std = map(np.concatenate, zip(*parts, strict=True))
+    # A feature of WORLD's that hardly varies has no spread to measure by. A user's may be in any unit.
+    world = std.shape[1] - sum(stream.width for stream in voice.model.own_streams.values())
+    std[:, :world] = std[:, :world].clip(min=0.1)
+    errors, usual = (
+        np.sqrt(np.mean(np.nan_to_num((y - natural) / std) ** 2, axis=0)) for y in (generated, mean_frame)
+    )
+    errors /= usual.clip(min=1)  # These few utterances may hold a rare spike.
     if not voice.model.has_audio:
         return _Errors(0.0, 0.0, errors.max())
-    size, mean_frame = (
-        voice.settings.num_mcep,
-        np.broadcast_to(statistics.feature_mean[:width], natural.shape),
-    )
+    size = voice.settings.num_mcep
     ours, plain = (mel_cepstral_distortion(natural[:, :size], y[:, :size]) for y in (generated, mean_frame))
     return _Errors(ours, plain, max(errors[0], *errors[size:]))
 
@@ -74,12 +77,8 @@ def check_learned(
             errors.of_mean_frame
         )
     elif not errors.source <= _MOST_SOURCE_ERROR:
-        what = (
-            "level, F0, aperiodicity or own stream"
-            if voice.model.own_streams
-            else "level, F0 or aperiodicity"
-        )
-        fault = f"its {what} is {errors.source:.3g} standard deviations out"
+        what = [*["level", "F0", "aperiodicity"] * voice.model.has_audio, *voice.model.own_streams]
+        fault = f"its {' or '.join(what)} is {errors.source:.3g} standard deviations out"
     else:
         scores = [row["validation_mcd"] for row in history if "validation_mcd" in row]
         if scores and min(scores) <= limit and not scores[-1] <= max(limit, _MOST_DISTORTION * min(scores)):
