@@ -29,6 +29,7 @@ docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.installed-benchmarks
+	$(BIN)/pip install --no-build-isolation 'philtorch>=0.7'
 	$(BIN)/python -m benchmarks --write
 
 $(BIN)/pip:
