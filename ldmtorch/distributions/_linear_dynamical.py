@@ -30,12 +30,9 @@ from ldmtorch.distributions._latent.side_by_side import (
 from ldmtorch.distributions._observations import Unobserved, has_batch
 from ldmtorch.distributions._state import SequenceState, repeat_batch
 
-
-class _Unsaid(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-_DIAGONAL: Any = _Unsaid("diagonal")
+# A string of its own, so that the default can be told from the same word given on purpose. It is no subclass,
+# because `torch.compile` refuses one as a default.
+_DIAGONAL: Any = b"diagonal".decode()
 _VECTORS = ("bias", "offset", "noise_variance", "initial_mean")
 
 
