@@ -1,6 +1,8 @@
 """Length-bucketed batches, read lazily from a prepared corpus."""
 
+import multiprocessing
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -122,6 +124,13 @@ class CorpusDataModule(LightningDataModule):
         batches.set_epoch(self._epoch)
         corpus: Any = self.corpus
         collate = trainer.lightning_module.collate
+        # Python 3.14's default on Linux runs the user's script again in each worker, and leaves semaphores
+        # behind a process that is killed.
+        fork = (
+            self.num_workers
+            and sys.platform == "linux"
+            and multiprocessing.get_start_method() == "forkserver"
+        )
         # A loader draws a seed at the start of some epochs. Drawn from the global generator, it would make a
         # resumed run differ from an unbroken one.
         return DataLoader(
@@ -130,6 +139,7 @@ class CorpusDataModule(LightningDataModule):
             collate_fn=collate,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,
+            multiprocessing_context="fork" if fork else None,
             generator=torch.Generator(),
         )
 
