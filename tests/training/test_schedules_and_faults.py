@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,11 @@ import torch
 from ldmtorch._config_files import read_config
 from ldmtorch.cli import main
 from ldmtorch.errors import InputError, InputWarning
+from ldmtorch.models import AcousticModel, Prediction
+from ldmtorch.speech import Corpus
 from ldmtorch.training import Run, fit
+from ldmtorch.training._fit.divergence import check_learned
+from ldmtorch.voice import Voice
 from tests.training.conftest import same_weights, write_config
 
 ONE_CYCLE = {"lr_scheduler": "OneCycleLR", "lr_scheduler.max_lr": 0.01}
@@ -67,6 +72,42 @@ def test_a_run_that_blows_up_leaves_no_voice(train, tmp_path, validation):
     with pytest.raises(InputError, match=r"diverged: its MCD is .* lower the learning rate"):
         train(SHORT | {"model.learning_rate": 40.0, "trainer.limit_val_batches": validation})
     assert not Run(tmp_path / "run").finished
+
+
+class Unscaled(AcousticModel):
+    """A user's model that knows nothing of the corpus's statistics."""
+
+    def __init__(self):
+        super().__init__(62, 5)
+        self.level = torch.nn.Parameter(torch.zeros(62))
+
+    def config(self):
+        return {}
+
+    def num_parameters(self):
+        return 62
+
+    def natural_durations(self, utterance):
+        return torch.as_tensor(utterance.labels.durations)
+
+    def predict_durations(self, script):
+        return torch.ones(len(script.answers), 5)
+
+    def predict(self, script, durations):
+        means = self.level.expand(1, int(durations.sum()), 62).split([60, 2], dim=2)
+        return Prediction([SimpleNamespace(mean=mean) for mean in means], means[0][..., 0])
+
+
+def test_a_users_model_has_diverged_only_if_it_is_far_worse_than_it_began(tiny_corpus, tmp_path):
+    corpus, model = Corpus(tiny_corpus), Unscaled()
+    system = SimpleNamespace(
+        corpus=corpus, model=model, automatic_optimization=True, build_model=lambda _: Unscaled()
+    )
+    with pytest.warns(InputWarning, match="standard deviations out, as it was before training"):
+        check_learned(Voice.from_corpus(model, corpus), system, [], tmp_path)
+    model.level.data += 1000
+    with pytest.raises(InputError, match="training diverged"):
+        check_learned(Voice.from_corpus(model, corpus), system, [], tmp_path)
 
 
 def test_a_run_resumes_whatever_characters_its_corpus_path_has(tiny_corpus, tmp_path):

@@ -305,12 +305,13 @@ def test_a_stream_that_diverged_fails_whatever_its_unit_and_the_gap_between_spea
     for path in shutil.copytree(duet / "ema", tmp_path / "ema").rglob("*.npy"):
         np.save(path, unit * np.load(path))
     corpus = tiny.prepare_duet(duet, tmp_path / "corpus", audio=False, streams={"ema": tmp_path / "ema"})
-    voice = Voice.from_corpus(system_for(corpus, "Regression").model, corpus)
-    check_learned(voice, corpus, [], tmp_path, by_gradient=True)
+    system = system_for(corpus, "Regression")
+    system.corpus, voice = corpus, Voice.from_corpus(system.model, corpus)
+    check_learned(voice, system, [], tmp_path)
     for name, parameter in voice.model.layers[0].named_parameters():
         parameter.data += 30 * name.endswith("bias")
     with pytest.raises(InputError, match=r"diverged: its ema is [1-5]\d\b.* lower the learning rate"):
-        check_learned(voice, corpus, [], tmp_path, by_gradient=True)
+        check_learned(voice, system, [], tmp_path)
 
 
 def test_a_stream_that_the_new_corpus_lacks_is_named(corpus, duet, tmp_path):

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from ldmtorch.errors import InputError, InputWarning
-from ldmtorch.models import Script
+from ldmtorch.models import ClusteredModel, NeuralModel, Script
 from ldmtorch.speech import Corpus, mel_cepstral_distortion
 from ldmtorch.training._adaptation import some_utterances
+from ldmtorch.training._system import System
 from ldmtorch.voice import Voice
 
 _UTTERANCES = 4
@@ -60,11 +61,19 @@ def _measure(voice: Voice, corpus: Corpus) -> _Errors:
     return _Errors(ours, plain, max(errors[0], *errors[size:]))
 
 
-def check_learned(
-    voice: Voice, corpus: Corpus, history: Sequence[Mapping[str, float]], root: Path, by_gradient: bool
-) -> None:
+def _began_as_badly(system: System, errors: _Errors) -> bool:
+    """A user's model need not start at the mean frame, and has not diverged if it stays where it began."""
+    if isinstance(system.model, NeuralModel | ClusteredModel):
+        return False
+    with suppress(Exception):
+        start = _measure(Voice.from_corpus(system.build_model(system.corpus), system.corpus), system.corpus)
+        return errors.distortion <= 2 * start.distortion and errors.source <= 2 * start.source < np.inf
+    return False
+
+
+def check_learned(voice: Voice, system: System, history: Sequence[Mapping[str, float]], root: Path) -> None:
     """Refuse a voice that is far worse than the corpus's mean frame, and warn if the last weights are."""
-    errors = None
+    corpus, by_gradient, errors = system.corpus, system.automatic_optimization, None
     with suppress(Exception):  # A user's model can fail in any way. Saving keeps its weights, and says so.
         errors = _measure(voice, corpus)
     if errors is None:
@@ -87,6 +96,12 @@ def check_learned(
                 f"from an earlier epoch; {advice}"
             )
             warnings.warn(message, InputWarning, stacklevel=1)
+        return
+    if _began_as_badly(system, errors):
+        message = (
+            f"{root}: {fault}, as it was before training; does the model set feature_mean and feature_std?"
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
         return
     if by_gradient:
         raise InputError(f"{root}: training diverged: {fault}; {advice}, and train again with --overwrite")

@@ -195,5 +195,5 @@ class Sitting:
         if self.trainer.precision == "64-true":
             system.float()
         voice = Voice.from_corpus(system.export(), system.corpus)
-        check_learned(voice, system.corpus, recorder.rows, self.root, system.automatic_optimization)
+        check_learned(voice, system, recorder.rows, self.root)
         voice.save(self.root / VOICE_FILE)
