@@ -32,7 +32,6 @@ def test_both_releases_are_stored():
     assert {release for release, _ in PROGRAMS} >= {"87b8b59", "2b552ac"}
 
 
-@pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved them")
 @pytest.mark.parametrize(("release", "name"), PROGRAMS)
 def test_a_stored_program_gives_its_values_and_gradients(release, name):
     expected = torch.load(opened(release, "expected.pt"))[name]
@@ -44,7 +43,6 @@ def test_a_stored_program_gives_its_values_and_gradients(release, name):
     torch.testing.assert_close(list(gradients), expected["gradients"])
 
 
-@pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved them")
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["decomposed", "compiled", "exported again"])

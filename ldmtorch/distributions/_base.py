@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -23,14 +23,13 @@ from ldmtorch.distributions._arguments import Domain, check_mask, check_state, c
 from ldmtorch.distributions._state import SequenceState, repeat_batch
 
 Carried = dict[str, Tensor] | Callable[[], dict[str, Tensor]]
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def for_any_batch(method: Method) -> Method:
+def for_any_batch[Method: Callable[..., Any]](method: Method) -> Method:
     """Let a distribution over one sequence serve each of the sequences in a method's first argument, `y`."""
 
     @functools.wraps(method)
-    def serve(self: "SequenceDistribution", y: Tensor, *rest: Any, **options: Any) -> Any:
+    def serve(self: SequenceDistribution, y: Tensor, *rest: Any, **options: Any) -> Any:
         if self._batch_shape == (1,) and isinstance(y, Tensor) and y.ndim >= 3 and y.shape[-3] != 1:
             self = self._repeat(y.shape[-3])
         return method(self, y, *rest, **options)
@@ -127,7 +126,7 @@ class SequenceDistribution(Distribution):
         )
 
     @for_any_batch
-    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
+    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
         """The distribution of whole sequences, given the entries of `y` `[B, T, D]` where `mask` is True."""
         return Conditioned(self, y, mask)
 
@@ -155,7 +154,7 @@ class SequenceDistribution(Distribution):
         self._handed_on, self.growth_limited = (owner, carried), growth_limited
         return self
 
-    def independent(self, y: Tensor) -> tuple["SequenceDistribution", Tensor]:
+    def independent(self, y: Tensor) -> tuple[SequenceDistribution, Tensor]:
         """The distribution under any linear map between features, and `y` as that distribution sees it."""
         return self, y
 
@@ -165,7 +164,7 @@ class SequenceDistribution(Distribution):
         entries = self.event_shape[1] * check_lengths(self.lengths, mean).to(mean.dtype)
         return 0.5 * entries - self.log_prob(mean)
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SequenceDistribution":
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> SequenceDistribution:
         """Copies of the batch, as `Tensor.expand` would make them. Samples of the copies are independent."""
         shape, (batch,) = torch.Size(batch_shape), self.batch_shape
         if not shape or min(shape) < 0 or batch not in (1, shape[-1]):
@@ -173,7 +172,7 @@ class SequenceDistribution(Distribution):
         flat = self._repeat(math.prod(shape if batch == 1 else shape[:-1]))
         return flat if len(shape) == 1 else _Expanded(flat, shape)
 
-    def unflatten(self, batch_shape: Sequence[int]) -> "SequenceDistribution":
+    def unflatten(self, batch_shape: Sequence[int]) -> SequenceDistribution:
         """The same sequences on several batch axes, such as `[B, C]` for B mixtures of C components each."""
         shape, count = torch.Size(batch_shape), math.prod(self.batch_shape)
         if not shape or min(shape) < 0 or math.prod(shape) != count:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from ldmtorch.report._scores import Scores
 from ldmtorch.speech import Corpus
 from ldmtorch.training import Run
 from ldmtorch.voice import Voice
-
-_Part = TypeVar("_Part")
 
 
 class Entry:
@@ -46,7 +44,7 @@ class Entry:
         self.voice: Voice | None = self._attempt(run.voice, "enhanced speech or trajectory band")
         self.history: list[dict[str, float]] = self._attempt(run.history, "learning curve") or []
 
-    def _attempt(self, load: Callable[[], _Part], lost: str, reason: str | None = None) -> _Part | None:
+    def _attempt[Part](self, load: Callable[[], Part], lost: str, reason: str | None = None) -> Part | None:
         try:
             return load()
         except InputError as error:
@@ -72,13 +70,13 @@ class Entry:
         value = self.parts(key).get(within[0], {}).get(within[1]) if within else self.metrics.get(key)
         return float(value) if isinstance(value, int | float) else None
 
-    def pairs_with(self, other: "Entry") -> bool:
+    def pairs_with(self, other: Entry) -> bool:
         """Whether both were tested on the same utterances."""
         return (
             self.scores is not None and other.scores is not None and self.scores.frames == other.scores.frames
         )
 
-    def mismatches(self, first: "Entry") -> list[str]:
+    def mismatches(self, first: Entry) -> list[str]:
         """The reasons why this run's scores do not measure the same thing as those of `first`."""
         found = []
         if self.scores and first.scores and not self.pairs_with(first):
@@ -91,7 +89,7 @@ class Entry:
             found.append(f"not comparable with {first.name}, having different features ({difference})")
         return found
 
-    def _feature_difference(self, first: "Entry") -> str | None:
+    def _feature_difference(self, first: Entry) -> str | None:
         ours, theirs = (entry.voice or entry.corpus for entry in (self, first))
         if ours is None or theirs is None:
             return None

@@ -4,12 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 from tqdm import tqdm
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def available_cores() -> int:
@@ -17,12 +13,12 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def spread(items: Sequence[Item], count: int) -> list[Item]:
+def spread[Item](items: Sequence[Item], count: int) -> list[Item]:
     """At most `count` of the items, evenly spaced."""
     return list(items[:: max(1, -(-len(items) // count))])
 
 
-def progress_map(
+def progress_map[Item, Result](
     function: Callable[[Item], Result], items: Collection[Item], description: str, jobs: int = 1
 ) -> Iterator[Result]:
     """`map` with a progress bar. Results come in order, and only a few are held at a time."""

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -20,11 +20,8 @@ from ldmtorch.nn._layer.timing import Timing
 if TYPE_CHECKING:
     from ldmtorch.nn._layer.headed import HeadedLayer
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-Layer = TypeVar("Layer", bound="HeadedLayer")
 
-
-def em_method(*, updates: bool = False) -> Callable[[Method], Method]:
+def em_method[Method: Callable[..., Any]](*, updates: bool = False) -> Callable[[Method], Method]:
     """For a layer's methods that read its heads as float64 tables, or with `updates`, write to them.
 
     They run without gradients, and refuse heads that they would bypass. If the layer's device has no float64
@@ -37,7 +34,7 @@ def em_method(*, updates: bool = False) -> Callable[[Method], Method]:
     def decorate(method: Method) -> Method:
         @wraps(method)
         @torch.no_grad()
-        def run(layer: "HeadedLayer", *arguments: Any, **keywords: Any) -> Any:
+        def run(layer: HeadedLayer, *arguments: Any, **keywords: Any) -> Any:
             for head in layer._heads().values():
                 head.require_table(method.__name__, updates)
             if widest_dtype(layer._reference) == torch.float64:
@@ -53,7 +50,7 @@ def em_method(*, updates: bool = False) -> Callable[[Method], Method]:
     return decorate
 
 
-class Estimator(Generic[Layer]):
+class Estimator[Layer: HeadedLayer]:
     """The closed-form training of a layer. It holds nothing of its own, and takes checked arguments."""
 
     def __init__(self, layer: Layer) -> None:

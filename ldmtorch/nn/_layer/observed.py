@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ldmtorch.nn._layer.estimated import Estimator, Layer, em_method
+from ldmtorch.nn._layer.estimated import Estimator, em_method
 from ldmtorch.nn._layer.frames import Band, Observations, checked_band, soft_band
 from ldmtorch.nn._layer.headed import HeadedLayer
 from ldmtorch.nn._layer.statistics import Statistics
 
 
-class FrameEstimator(Estimator[Layer]):
+class FrameEstimator[Layer: HeadedLayer](Estimator[Layer]):
     """An estimator whose statistics are sums over frames, so that frames can be shared between states."""
 
     def band_statistics(self, band: Band, data: Observations) -> Statistics:

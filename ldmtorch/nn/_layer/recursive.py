@@ -1,7 +1,7 @@
 """What the AR-HMM and the LDMs do with their recursion: restarts, the growth limit, states and streams."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from ldmtorch.nn._layer.timing import Timing, last_frames
 Chunk = Tensor | tuple[Tensor, Tensor]
 # All that a layer needs from the frames before, besides their values: small tensors `[B, ...]` by name.
 Carried = dict[str, Tensor]
-Distribution = TypeVar("Distribution", bound=SequenceDistribution)
 
 
 class Recursion(NamedTuple):
@@ -34,7 +33,7 @@ class Recursion(NamedTuple):
     variance: Tensor
     limited: Tensor | None = None
 
-    def with_taps(self) -> "Recursion":
+    def with_taps(self) -> Recursion:
         """The same recursion, with a coefficient for each lag."""
         if self.transition != "critically_damped":
             return self
@@ -88,7 +87,9 @@ class Recurrence(NamedTuple):
     def owner(self) -> str:
         return f"{self.layout} with restart" if self.restart else self.layout
 
-    def handed_on(self, distribution: Distribution, recursion: Recursion, carried: Carried) -> Distribution:
+    def handed_on[D: SequenceDistribution](
+        self, distribution: D, recursion: Recursion, carried: Carried
+    ) -> D:
         return distribution.hand_on(self.owner, carried, growth_limited=recursion.limited)
 
     def ages(self, timing: Timing) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -32,8 +32,6 @@ from ldmtorch.ops._kalman.results import DeferredSmoothed, Filtered, Moments, Sm
 
 _WHEN = {"past": PAST, "present": PRESENT, "all": ALL}
 _SPREAD = {None: NOTHING, "variance": VARIANCE, "covariance": COVARIANCE}
-
-Result = TypeVar("Result")
 
 
 def kalman_log_likelihood(
@@ -178,7 +176,7 @@ def _frame_terms(inputs: Inputs, dtype: torch.dtype) -> Tensor:
     return -0.5 * (seen * (error.square() / variance + (2 * math.pi * variance).log())).sum(2)
 
 
-def _later(function: Callable[[Inputs], Result], inputs: Inputs) -> Callable[[], Result]:
+def _later[Result](function: Callable[[Inputs], Result], inputs: Inputs) -> Callable[[], Result]:
     """A call to be made later, on the inputs as they are now: an optimiser may change them in place."""
 
     def copy(part: Any) -> Any:

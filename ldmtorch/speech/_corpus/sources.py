@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ldmtorch._files import Problem, StrPath
 from ldmtorch._pairing import Route, nothing_pairs, pair, routes_of
@@ -15,8 +15,6 @@ from ldmtorch.speech._labels.labels import Labels
 from ldmtorch.speech._labels.names import Listed
 from ldmtorch.speech._text.labeller import Labeller
 from ldmtorch.speech._transcripts.transcripts import Transcript, find_transcripts
-
-_Entry = TypeVar("_Entry", Labelled, Listed)
 
 
 @dataclass
@@ -106,12 +104,14 @@ def text_said(
     return Said(kind, entries, transcripts.column, speakers)
 
 
-def for_every_folder(entries: Mapping[str, _Entry], routes: Mapping[str, Route]) -> dict[str, _Entry]:
+def for_every_folder[Entry: (Labelled, Listed)](
+    entries: Mapping[str, Entry], routes: Mapping[str, Route]
+) -> dict[str, Entry]:
     """Let a bare name stand for all the `routes` that end in it, as where speakers read the same prompts."""
     namesakes = defaultdict(list)
     for name, route in routes.items():
         namesakes[route[-1:]].append(name)
-    shared: dict[str, _Entry] = {}
+    shared: dict[str, Entry] = {}
     for name, entry in entries.items():
         if len(names := namesakes[entry.route]) > 1:
             shared |= {each: entry._replace(route=routes[each]) for each in names}

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,6 @@ from ldmtorch.speech._corpus.feature_files import parse_htk, read_feature_bytes
 from ldmtorch.speech._corpus.sources import Source, StreamFolder
 from ldmtorch.speech._parallel import progress_map
 from ldmtorch.speech._signal.features import FRAMES_PER_SECOND, Stream, VocoderSettings, frames_at
-
-_T = TypeVar("_T")
 
 _NAME = re.compile(r"([A-Za-z][A-Za-z0-9_-]{0,39})(?:@(\d+(?:\.\d+)?))?")
 _SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".fbk", ".fbank", ".plp", ".fea")
@@ -130,7 +128,7 @@ def _look(source: Source, name: str) -> _File | None:
     return _File(source, (len(matrix), matrix.shape[1]), period)
 
 
-def _commonest(values: Iterable[_T]) -> tuple[_T, int]:
+def _commonest[T](values: Iterable[T]) -> tuple[T, int]:
     return Counter(values).most_common(1)[0]
 
 

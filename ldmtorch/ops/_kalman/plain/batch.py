@@ -1,7 +1,6 @@
 """The answer to any request in plain torch: by the scans, refined if they were not good enough."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,8 +13,6 @@ from ldmtorch.ops._kalman.model import ALL, END, NEVER, PAST, Answer, Inputs, Re
 from ldmtorch.ops._kalman.plain.refined import RefinedFilter
 from ldmtorch.ops._kalman.plain.scan import ScanFilter
 
-Result = TypeVar("Result")
-
 
 def _is_within(error: Tensor, limit: float) -> bool:
     """Whether the error is known to be small enough: under `vmap`, for every member of the batch."""
@@ -25,7 +22,9 @@ def _is_within(error: Tensor, limit: float) -> bool:
     return error.is_meta or bool((error <= limit).all())
 
 
-def _solve(inputs: Inputs, limit: float, ask: Callable[[ScanFilter | RefinedFilter], Result]) -> Result:
+def _solve[Result](
+    inputs: Inputs, limit: float, ask: Callable[[ScanFilter | RefinedFilter], Result]
+) -> Result:
     if limit > 0 and not torch.compiler.is_compiling():
         quick = ScanFilter(inputs)
         result = ask(quick)
