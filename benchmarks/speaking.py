@@ -65,7 +65,7 @@ def _programs(run: Path, exported: dict[str, Path], labels: Path, out: Path) -> 
     }
 
 
-def processes(programs: dict[str, Program], repeats: int) -> Table:
+def processes(programs: dict[str, Program], repeats: int) -> "Table":
     """The programs take turns, so that a change in the machine's load falls on all of them."""
     rounds = [{name: _run(each.command) for name, each in programs.items()} for _ in range(1 + repeats)][1:]
     from ldmtorch._tables import Table
@@ -87,7 +87,7 @@ def processes(programs: dict[str, Program], repeats: int) -> Table:
     return table
 
 
-def accuracy(run: Path, exported: dict[str, Path]) -> Table:
+def accuracy(run: Path, exported: dict[str, Path]) -> "Table":
     """On the run's test utterances, with natural durations."""
     import numpy as np
 

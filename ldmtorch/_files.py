@@ -163,7 +163,7 @@ class Problem(str):
     name: str
 
     @classmethod
-    def about(cls, name: str, message: str) -> Problem:
+    def about(cls, name: str, message: str) -> "Problem":
         problem = cls(message)
         problem.name = name
         return problem

@@ -19,7 +19,7 @@ def check_windows(windows: Windows | None) -> tuple[tuple[float, ...], ...]:
         return DEFAULT_WINDOWS
     try:
         checked = tuple(tuple(float(tap) for tap in window) for window in windows)
-    except TypeError, ValueError:
+    except (TypeError, ValueError):
         raise ValueError(f"windows must be a sequence of sequences of numbers, got {windows!r}") from None
     if not checked:
         raise ValueError("windows must hold at least one window, got none")

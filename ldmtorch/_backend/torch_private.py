@@ -85,5 +85,5 @@ def openmp_entry() -> Any:
     """`GOMP_parallel` of the OpenMP runtime that torch is linked to, or None."""
     try:
         return ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except OSError, AttributeError:
+    except (OSError, AttributeError):
         return None

@@ -70,7 +70,7 @@ class Autoregressive(SequenceDistribution):
         *,
         validate_args: bool | None = None,
         state: SequenceState | None = None,
-    ) -> Autoregressive:
+    ) -> "Autoregressive":
         """`y[t] = bias[t] + sum_k coefficients[t, :, :, k] @ y[t-1-k] + N(0, covariance[t])`.
 
         `coefficients` is `[B, T, D, D, K]`, and `covariance` is `[B, T, D, D]`, symmetric and positive

@@ -29,7 +29,7 @@ def for_any_batch[Method: Callable[..., Any]](method: Method) -> Method:
     """Let a distribution over one sequence serve each of the sequences in a method's first argument, `y`."""
 
     @functools.wraps(method)
-    def serve(self: SequenceDistribution, y: Tensor, *rest: Any, **options: Any) -> Any:
+    def serve(self: "SequenceDistribution", y: Tensor, *rest: Any, **options: Any) -> Any:
         if self._batch_shape == (1,) and isinstance(y, Tensor) and y.ndim >= 3 and y.shape[-3] != 1:
             self = self._repeat(y.shape[-3])
         return method(self, y, *rest, **options)
@@ -126,7 +126,7 @@ class SequenceDistribution(Distribution):
         )
 
     @for_any_batch
-    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
+    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
         """The distribution of whole sequences, given the entries of `y` `[B, T, D]` where `mask` is True."""
         return Conditioned(self, y, mask)
 
@@ -154,7 +154,7 @@ class SequenceDistribution(Distribution):
         self._handed_on, self.growth_limited = (owner, carried), growth_limited
         return self
 
-    def independent(self, y: Tensor) -> tuple[SequenceDistribution, Tensor]:
+    def independent(self, y: Tensor) -> tuple["SequenceDistribution", Tensor]:
         """The distribution under any linear map between features, and `y` as that distribution sees it."""
         return self, y
 
@@ -164,7 +164,7 @@ class SequenceDistribution(Distribution):
         entries = self.event_shape[1] * check_lengths(self.lengths, mean).to(mean.dtype)
         return 0.5 * entries - self.log_prob(mean)
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> SequenceDistribution:
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SequenceDistribution":
         """Copies of the batch, as `Tensor.expand` would make them. Samples of the copies are independent."""
         shape, (batch,) = torch.Size(batch_shape), self.batch_shape
         if not shape or min(shape) < 0 or batch not in (1, shape[-1]):
@@ -172,7 +172,7 @@ class SequenceDistribution(Distribution):
         flat = self._repeat(math.prod(shape if batch == 1 else shape[:-1]))
         return flat if len(shape) == 1 else _Expanded(flat, shape)
 
-    def unflatten(self, batch_shape: Sequence[int]) -> SequenceDistribution:
+    def unflatten(self, batch_shape: Sequence[int]) -> "SequenceDistribution":
         """The same sequences on several batch axes, such as `[B, C]` for B mixtures of C components each."""
         shape, count = torch.Size(batch_shape), math.prod(self.batch_shape)
         if not shape or min(shape) < 0 or math.prod(shape) != count:
@@ -317,7 +317,7 @@ class Conditioned(SequenceDistribution):
         return (0.5 * self._inside(~self.mask).sum((1, 2)).to(peak.dtype) - peak).to(self._dtype)
 
     @for_any_batch
-    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
+    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
         """Observe more entries. Those that were observed already keep their values."""
         check_mask(mask, self._shape, self.mask.device)
         return self.prior.condition(*self._merged(*self._checked(y, mask)))
@@ -394,13 +394,13 @@ class _Expanded(SequenceDistribution):
     def log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._unflatten(self.flat.log_prob(*self._flatten(y, mask)), -1)
 
-    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
+    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
         return _Expanded(self.flat.condition(*self._flatten(y, mask)), self.batch_shape)
 
     def final_state(self, y: Tensor, mask: Tensor | None = None) -> SequenceState:
         return self.flat.final_state(*self._flatten(y, mask))
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> SequenceDistribution:
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SequenceDistribution":
         shape = torch.Size(batch_shape)
         own = (1,) * (len(shape) - len(self.batch_shape)) + self.batch_shape
         # Copies of the whole batch follow each other, so only axes in front of all the others can grow.

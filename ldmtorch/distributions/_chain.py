@@ -132,7 +132,7 @@ class Chain:
         terms = (2 * math.pi * math.e * self.noise.where(is_random, 1.0)).log()
         return 0.5 * (terms * is_random).sum((1, 2))
 
-    def divergence(self, other: Chain) -> Tensor:
+    def divergence(self, other: "Chain") -> Tensor:
         """KL(self || other) `[B]`: the sum over steps of that between their regressions, on average."""
         stride, order = max(self.stride, other.stride), max(self.order, other.order)
         p, q = (chain.absorbed()._widened(order, stride) for chain in (self, other))

@@ -132,7 +132,7 @@ class LinearDynamical(SequenceDistribution):
         lengths: Tensor | None = None,
         state: SequenceState | None = None,
         validate_args: bool | None = None,
-    ) -> LinearDynamical:
+    ) -> "LinearDynamical":
         """The model as textbooks write it, with the prior on the first frame:
 
             x[0] = N(initial_mean, initial_covariance)
@@ -189,7 +189,7 @@ class LinearDynamical(SequenceDistribution):
         initial_covariance: Tensor | None = None,
         state: SequenceState | None = None,
         validate_args: bool | None = None,
-    ) -> LinearDynamical:
+    ) -> "LinearDynamical":
         """The model whose state approaches a target without overshoot:
 
             x[t] = 2 phi[t] x[t-1] - phi[t]^2 x[t-2] + (1 - phi[t])^2 target[t] + N(0, state_variance[t])
@@ -377,7 +377,7 @@ class LinearDynamical(SequenceDistribution):
         other._model, other._origin = observations.repeated(self._model, count), self._origin or self._model
         return other
 
-    def _side_by_side(self, groups: int, dtype: torch.dtype) -> LinearDynamical:
+    def _side_by_side(self, groups: int, dtype: torch.dtype) -> "LinearDynamical":
         """Each `groups` neighbouring sequences as the features of one, with results of the `dtype`."""
         return _Grouped(self, groups, dtype)
 

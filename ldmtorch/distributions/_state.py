@@ -35,26 +35,26 @@ class SequenceState:
     def __repr__(self) -> str:
         return f"SequenceState({len(self.mean)} sequences of {self.model})"
 
-    def __getitem__(self, index: int | slice | list[int] | Tensor) -> SequenceState:
+    def __getitem__(self, index: int | slice | list[int] | Tensor) -> "SequenceState":
         """The state of some of the sequences. It keeps the batch axis, also for one number."""
         rows = torch.arange(self.mean.shape[0], device=self.mean.device)[index].reshape(-1)
         return self._map(lambda tensor: tensor[rows.to(tensor.device)])
 
-    def detach(self) -> SequenceState:
+    def detach(self) -> "SequenceState":
         """The same values without their history, for truncated back-propagation."""
         return self._map(Tensor.detach)
 
-    def to(self, device: torch.device | str) -> SequenceState:
+    def to(self, device: torch.device | str) -> "SequenceState":
         """The state on another device."""
         widest = widest_dtype(torch.device(device))
         return self._map(
             lambda tensor: tensor.to(device, widest if tensor.dtype == torch.float64 else tensor.dtype)
         )
 
-    def _repeat(self, count: int) -> SequenceState:
+    def _repeat(self, count: int) -> "SequenceState":
         return self._map(lambda tensor: repeat_batch(tensor, count))
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> SequenceState:
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "SequenceState":
         covariance = None if self.covariance is None else change(self.covariance)
         carried = {name: change(tensor) for name, tensor in self.carried.items()}
         return SequenceState(self.model, change(self.mean), covariance, self.owner, carried)

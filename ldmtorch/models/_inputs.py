@@ -37,7 +37,7 @@ class Inputs(NamedTuple):
     speakers: Tensor | None = None
 
     @classmethod
-    def collate(cls, answers: Sequence[Tensor], durations: Sequence[Tensor]) -> Inputs:
+    def collate(cls, answers: Sequence[Tensor], durations: Sequence[Tensor]) -> "Inputs":
         """Pad utterances into a batch: the `answers` `[P, Q]` and the `durations` `[P, S]` of each."""
         positions = [torch.from_numpy(frame_features(d.cpu().numpy())).to(d.device) for d in durations]
         padded = pad_sequence(list(durations), batch_first=True)

@@ -29,7 +29,7 @@ class _Context:
     sections: dict[str, str]  # by letter; each starts with its own "/A:"
 
     @classmethod
-    def parse(cls, label: str) -> _Context | None:
+    def parse(cls, label: str) -> "_Context | None":
         if ipa := _IPA_SECTIONS.search(label):
             return _IpaContext.of(label[: ipa.start()], {"P": ipa[0]})
         head, *rest = _SECTION.split(label)
@@ -40,7 +40,7 @@ class _Context:
         return context if all(len(context.values(key)) >= count for key, count in fewest.items()) else None
 
     @classmethod
-    def of(cls, head: str, sections: dict[str, str]) -> _Context | None:
+    def of(cls, head: str, sections: dict[str, str]) -> "_Context | None":
         if (match := _HEAD.fullmatch(head)) is None:
             return None
         return cls(match.group(1, 3, 4, 5, 6), (match[2], match[7]), (match[8], match[9]), sections)

@@ -70,13 +70,13 @@ class Entry:
         value = self.parts(key).get(within[0], {}).get(within[1]) if within else self.metrics.get(key)
         return float(value) if isinstance(value, int | float) else None
 
-    def pairs_with(self, other: Entry) -> bool:
+    def pairs_with(self, other: "Entry") -> bool:
         """Whether both were tested on the same utterances."""
         return (
             self.scores is not None and other.scores is not None and self.scores.frames == other.scores.frames
         )
 
-    def mismatches(self, first: Entry) -> list[str]:
+    def mismatches(self, first: "Entry") -> list[str]:
         """The reasons why this run's scores do not measure the same thing as those of `first`."""
         found = []
         if self.scores and first.scores and not self.pairs_with(first):
@@ -89,7 +89,7 @@ class Entry:
             found.append(f"not comparable with {first.name}, having different features ({difference})")
         return found
 
-    def _feature_difference(self, first: Entry) -> str | None:
+    def _feature_difference(self, first: "Entry") -> str | None:
         ours, theirs = (entry.voice or entry.corpus for entry in (self, first))
         if ours is None or theirs is None:
             return None

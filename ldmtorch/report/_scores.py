@@ -51,7 +51,7 @@ class Scores:
             raise InputError(f"{path}: damaged ({error!r}); run `ldmtorch test` again") from None
 
     @classmethod
-    def of(cls, run: Run, split: str = "test") -> Scores:
+    def of(cls, run: Run, split: str = "test") -> "Scores":
         """The scores of a run, which is tested if it has none."""
         path = run.root / split / "utterances.json"
         if not path.is_file():

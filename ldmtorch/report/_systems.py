@@ -72,7 +72,7 @@ class System:
             return cell._replace(low=found.low, high=found.high)
         return cell
 
-    def minus(self, other: System, metric: str) -> Estimate | None:
+    def minus(self, other: "System", metric: str) -> Estimate | None:
         """The paired difference, if both were tested on the same utterances."""
         ours, theirs = self.draws(metric), other.draws(metric)
         if ours is None or theirs is None or not self.first.pairs_with(other.first):

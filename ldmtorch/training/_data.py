@@ -43,7 +43,7 @@ class LengthBuckets:
             total += length
 
     @property
-    def sampler(self) -> LengthBuckets:
+    def sampler(self) -> "LengthBuckets":
         """Where Lightning looks for `set_epoch`."""
         return self
 

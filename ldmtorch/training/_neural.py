@@ -70,7 +70,7 @@ class _Output(NamedTuple):
         target: Tensor,
         *,
         may_be_lost: bool,
-    ) -> _Output:
+    ) -> "_Output":
         known = ~target.isnan() if may_be_lost and target.isnan().any() else None
         return cls(widths, layer, distribution, target, known)
 

@@ -40,7 +40,7 @@ class Run:
             raise InputError(f"{self.root / HEADER}: damaged (it does not name the corpus)")
 
     @classmethod
-    def _start(cls, root: Path, corpus: Corpus, **notes: Any) -> Run:
+    def _start(cls, root: Path, corpus: Corpus, **notes: Any) -> "Run":
         """Write the header of a new run, or of one whose corpus may have moved."""
         place = relative = str(corpus.root.resolve())
         with suppress(ValueError):  # No relative path leads from one Windows drive to another.
@@ -59,7 +59,7 @@ class Run:
         return cls(root)
 
     @classmethod
-    def _planned(cls, path: StrPath) -> Run:
+    def _planned(cls, path: StrPath) -> "Run":
         """The run in a folder, or an empty one where none was written, as after `fast_dev_run`."""
         if (Path(path) / HEADER).is_file():
             return cls(path)

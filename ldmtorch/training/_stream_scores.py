@@ -27,7 +27,7 @@ class StreamScores(NamedTuple):
     @classmethod
     def of(
         cls, distribution: SequenceDistribution, natural: Tensor, std: Tensor, speech: slice
-    ) -> StreamScores:
+    ) -> "StreamScores":
         """From z-scored `natural` values `[T, width]`, and the deviations `[width]` that scored them."""
         known = ~natural.isnan()
         y = natural[None].to(distribution.mean.dtype).contiguous()

@@ -109,7 +109,7 @@ def _rows(values: object, width: int, name: str, form: str) -> np.ndarray:
     """One row of numbers, or several, as `[N, width]`."""
     try:
         array = np.array(values, np.float64, ndmin=2)
-    except TypeError, ValueError:
+    except (TypeError, ValueError):
         array = np.zeros((1, width + 1))
     if array.size and array.shape[1:] != (width,):
         raise InputError(f"{name} must be {form} or a list of them, got {values!r:.60}")

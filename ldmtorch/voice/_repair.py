@@ -40,7 +40,7 @@ class Damaged(NamedTuple):
     spans: list[Span]
 
     @classmethod
-    def of(cls, wave: ArrayLike, rate: int, spans: object, labels: Labels) -> Damaged:
+    def of(cls, wave: ArrayLike, rate: int, spans: object, labels: Labels) -> "Damaged":
         """Check and copy a recording. Spans whose fades would meet become one."""
         array = np.asarray(wave)
         if array.dtype in (np.int16, np.int32):

@@ -56,7 +56,7 @@ class Voice(Speaker):
         self._global_variance = global_variance  # [2, M]: its mean and its variance over utterances
 
     @classmethod
-    def from_corpus(cls, model: AcousticModel, corpus: Corpus) -> Voice:
+    def from_corpus(cls, model: AcousticModel, corpus: Corpus) -> "Voice":
         """The voice of a copy of `model`, which was trained on `corpus`."""
         spread = np.stack([corpus.statistics.gv_mean, corpus.statistics.gv_variance])
         voice = cls(deepcopy(model), corpus.settings, corpus.questions, corpus.phones, torch.tensor(spread))
@@ -64,7 +64,7 @@ class Voice(Speaker):
         return voice
 
     @classmethod
-    def load(cls, path: StrPath, *, classes: Sequence[type[nn.Module]] = ()) -> Voice:
+    def load(cls, path: StrPath, *, classes: Sequence[type[nn.Module]] = ()) -> "Voice":
         """Load a voice file, or the voice in a run's folder. Nothing in the file is run or imported.
 
         Args:

@@ -166,7 +166,7 @@ def test_the_trajectory_and_its_likelihood(device, launched, windows):
         matrices = oracle.window_matrices(windows, len(y))
         covariance = torch.einsum("wts,twd,wtu->dsu", matrices, 1 / variances, matrices).inverse()
         mean = torch.einsum("dus,wts,twd->du", covariance, matrices, means / variances)
-        return {"mean": mean.T, "log_prob": sum(map(oracle.log_density, y.T, mean, covariance, strict=True))}
+        return {"mean": mean.T, "log_prob": sum(map(oracle.log_density, y.T, mean, covariance))}
 
     size = B, T, len(windows), D
     framed = {"y": normal(B, T, D), "means": normal(*size), "variances": positive(*size)}

@@ -145,8 +145,7 @@ def assert_every_mode_agrees(function, tensors):
     along = sum((rows * way).flatten(1).sum(1) for rows, way in zip(expected, direction, strict=True))
     torch.testing.assert_close(weights @ torch.func.jvp(function, tensors, direction)[1], along)
     with torch.no_grad(), forward_ad.dual_level():
-        duals = map(forward_ad.make_dual, tensors, direction, strict=True)
-        tangent = forward_ad.unpack_dual(function(*duals)).tangent
+        tangent = forward_ad.unpack_dual(function(*map(forward_ad.make_dual, tensors, direction))).tangent
     torch.testing.assert_close(weights @ tangent, along)
 
 

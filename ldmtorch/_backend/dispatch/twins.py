@@ -40,7 +40,7 @@ def covers(operator: Operator, arguments: Sequence[Any]) -> bool:
     twin, device = TWINS.get(operator.name), next(tensors_in(arguments)).device
     if twin is None or device.type not in DEVICE_TYPES or {(operator.name, device), (None, device)} & _failed:
         return False
-    return all(map(_fits, arguments, twin.layouts, strict=False))
+    return all(map(_fits, arguments, twin.layouts))
 
 
 def _fits(value: Any, layout: str) -> bool:
@@ -59,7 +59,7 @@ def run(operator: Operator, arguments: Sequence[Any]) -> Any:
     except Exception as error:
         return _give_up(None, device, error)
     try:
-        variant = operator.name, device, *map(_variant, arguments, twin.layouts, strict=False)
+        variant = operator.name, device, *map(_variant, arguments, twin.layouts)
         if variant not in _checked:
             _check(function, operator, _sample(arguments, twin), device)
             _checked.add(variant)
@@ -111,7 +111,7 @@ def _sample(arguments: Sequence[Any], twin: Twin) -> list[Any]:
             return uniform < 0.8
         return ((0.3 + 0.6 * uniform) / max(1, math.prod(_fixed_sizes(value, layout)))).to(value.dtype)
 
-    return list(map(draw, arguments, twin.layouts, strict=False))
+    return list(map(draw, arguments, twin.layouts))
 
 
 def _check(function: Any, operator: Operator, sample: list[Any], device: torch.device) -> None:

@@ -139,6 +139,6 @@ def _kind(value: Any) -> Any:
 def _address(value: np.ndarray) -> int:
     try:  # This takes a third of the time of the general way, but needs an array that can be written.
         return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
-    except TypeError, ValueError:
+    except (TypeError, ValueError):
         assert value.flags.c_contiguous
         return value.ctypes.data

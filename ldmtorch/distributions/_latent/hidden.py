@@ -89,7 +89,7 @@ class HiddenState(SequenceDistribution):
             value = value + of_noise - observations.entropy(self.model, self._given.mask)
         return self._finite(value).to(self._dtype)
 
-    def divergence(self, other: HiddenState) -> Tensor:
+    def divergence(self, other: "HiddenState") -> Tensor:
         """KL(self || other) `[B]`, if they have one origin. The prior cancels, so it need have no density."""
         smoothed = ops.kalman_smoother(self.model, self._wide_y, self._given.mask)
         moments = smoothed.mean, smoothed.variance if smoothed.covariance is None else smoothed.covariance
@@ -161,7 +161,7 @@ class HiddenState(SequenceDistribution):
         value = value if self.is_prior else value - self._evidence()
         return self._finite(value).to(torch.promote_types(self._dtype, y.dtype))
 
-    def _posterior(self, y: Tensor, mask: Tensor) -> _Pinned:
+    def _posterior(self, y: Tensor, mask: Tensor) -> "_Pinned":
         """Observe entries of the state too, as more features that have no noise."""
         if self.is_prior:
             model = self._seen_exactly(has_density=False)

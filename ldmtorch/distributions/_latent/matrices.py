@@ -113,7 +113,7 @@ def _as_tensors(given: dict[str, Any]) -> dict[str, Tensor]:
             raise ValueError(f"{name} must be one tensor, got a list that holds tensors: use torch.stack")
         try:
             parts[name] = torch.as_tensor(value, dtype=dtype, device=device)
-        except TypeError, ValueError, RuntimeError:
+        except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{name} must be a tensor, an array or numbers, got {value!r}") from None
     return parts
 

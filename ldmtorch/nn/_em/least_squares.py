@@ -24,7 +24,7 @@ class Term:
     is_weight: bool = False
 
     @classmethod
-    def of(cls, head: Head, groups: int, outputs: int, states: int) -> list[Term]:
+    def of(cls, head: Head, groups: int, outputs: int, states: int) -> list["Term"]:
         """A head's terms: its table, or under a network its weight and its bias."""
         table = head.table()
         value = table.reshape(len(table), groups, outputs, table[0].numel() // (groups * outputs))
@@ -38,7 +38,7 @@ class Term:
     def size(self) -> int:
         return self.value.shape[-1]
 
-    def held(self) -> Term:
+    def held(self) -> "Term":
         """A copy that a regression leaves alone."""
         return replace(self, free=False)
 

@@ -18,7 +18,7 @@ class Batch(NamedTuple):
     mask: Tensor | None = None
 
     @classmethod
-    def of(cls, item: Any) -> Batch:
+    def of(cls, item: Any) -> "Batch":
         if isinstance(item, Tensor):
             return cls(None, item)
         if isinstance(item, Mapping) and "y" in item and set(item) <= set(cls._fields):

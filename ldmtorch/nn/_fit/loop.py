@@ -177,7 +177,7 @@ def _of_one_kind(batch: Batch, chain: Chain | None) -> Batch:
 
 
 def _start(
-    layer: Any, chain: Chain | None, opening: list[Batch], initialize: bool, display: _Progress
+    layer: Any, chain: Chain | None, opening: list[Batch], initialize: bool, display: "_Progress"
 ) -> None:
     """Choose the `start_level` and, if asked, the first values. They are tried on a copy of the layer."""
     steps = itertools.count(1)

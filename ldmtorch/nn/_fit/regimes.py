@@ -28,7 +28,7 @@ class Chain(NamedTuple):
     initial: Tensor
 
     @classmethod
-    def sticky(cls, count: int, transitions: Tensor | None, initial: Tensor | None) -> Chain:
+    def sticky(cls, count: int, transitions: Tensor | None, initial: Tensor | None) -> "Chain":
         """What is given, or else a chain that starts anywhere and mostly stays."""
         defaults = {
             "transitions": 0.9 * torch.eye(count, dtype=torch.float64) + 0.1 / count,

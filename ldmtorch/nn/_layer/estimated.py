@@ -34,7 +34,7 @@ def em_method[Method: Callable[..., Any]](*, updates: bool = False) -> Callable[
     def decorate(method: Method) -> Method:
         @wraps(method)
         @torch.no_grad()
-        def run(layer: HeadedLayer, *arguments: Any, **keywords: Any) -> Any:
+        def run(layer: "HeadedLayer", *arguments: Any, **keywords: Any) -> Any:
             for head in layer._heads().values():
                 head.require_table(method.__name__, updates)
             if widest_dtype(layer._reference) == torch.float64:

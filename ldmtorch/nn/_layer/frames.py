@@ -19,7 +19,7 @@ class Observations(NamedTuple):
     lengths: Tensor | None
     masked: bool = False
 
-    def part(self, first: int, last: int) -> Observations:
+    def part(self, first: int, last: int) -> "Observations":
         """The sequences from `first` up to `last`."""
         lengths = None if self.lengths is None else self.lengths[first:last]
         return Observations(self.y[first:last], self.present[first:last], lengths, self.masked)
@@ -31,7 +31,7 @@ class Band(NamedTuple):
     states: Tensor
     weights: Tensor
 
-    def within(self, used: Tensor) -> Band:
+    def within(self, used: Tensor) -> "Band":
         """With no weight on the frames that have nothing `used`, `[B, T, 1 or D]`."""
         return Band(self.states, self.weights * used.any(-1).reshape(-1, 1))
 

@@ -180,7 +180,7 @@ class Head(nn.Module):
             value = torch.as_tensor(
                 value, dtype=None if isinstance(value, Tensor) else torch.float64, device="cpu"
             )
-        except TypeError, ValueError:
+        except (TypeError, ValueError):
             raise ValueError(f"{self.name} must be a number or a tensor, got {value!r}") from None
         try:
             value = value.double().expand(self.stored.shape)

@@ -33,7 +33,7 @@ class Recursion(NamedTuple):
     variance: Tensor
     limited: Tensor | None = None
 
-    def with_taps(self) -> Recursion:
+    def with_taps(self) -> "Recursion":
         """The same recursion, with a coefficient for each lag."""
         if self.transition != "critically_damped":
             return self

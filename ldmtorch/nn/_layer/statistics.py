@@ -35,7 +35,7 @@ class Statistics:
         """The number of frames."""
         return self.occupancy.sum()
 
-    def __add__(self, other: Any) -> Statistics:
+    def __add__(self, other: Any) -> "Statistics":
         if isinstance(other, int) and other == 0:
             return self
         if not isinstance(other, Statistics):
@@ -53,7 +53,7 @@ class Statistics:
 
     __radd__ = __add__
 
-    def to(self, device: torch.device | str) -> Statistics:
+    def to(self, device: torch.device | str) -> "Statistics":
         """The same statistics on another device."""
         moments, origins = (
             {name: tensor.to(device) for name, tensor in tensors.items()}
@@ -63,7 +63,7 @@ class Statistics:
             self.log_likelihood.to(device), self.occupancy.to(device), moments, self.layout, origins
         )
 
-    def all_reduce(self, group: Any = None) -> Statistics:
+    def all_reduce(self, group: Any = None) -> "Statistics":
         """Add up the statistics of all processes, in place, and return them. Alone, it does nothing."""
         if not (distributed.is_available() and distributed.is_initialized()):
             return self

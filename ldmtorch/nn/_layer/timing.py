@@ -30,7 +30,7 @@ class Timing(NamedTuple):
         """Bool `[B, T]`: False on padding."""
         return valid_frames(self.lengths, self.context if self.rows is None else self.rows)
 
-    def part(self, first: int, last: int) -> Timing:
+    def part(self, first: int, last: int) -> "Timing":
         """The sequences from `first` up to `last`."""
         rest = (None if values is None else values[first:last] for values in self[1:])
         return Timing(self.context[first:last], *rest)

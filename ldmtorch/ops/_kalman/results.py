@@ -46,7 +46,7 @@ class Filtered(_FilteredFields):
         """`[B, T, n, n]`. None unless the model `is_coupled`."""
         return None if self._find is None else self._find().to(self.mean.dtype)
 
-    def to(self, dtype: torch.dtype) -> Filtered:
+    def to(self, dtype: torch.dtype) -> "Filtered":
         """The same in another dtype."""
         return filtered(*(part.to(dtype) for part in self), find=self._find)
 
@@ -83,7 +83,7 @@ class Smoothed(NamedTuple):
     lagged_mean: Tensor
     lagged_covariance: Tensor
 
-    def to(self, dtype: torch.dtype) -> Smoothed:
+    def to(self, dtype: torch.dtype) -> "Smoothed":
         """The same in another dtype."""
         return Smoothed._make(None if part is None else part.to(dtype) for part in self)
 

@@ -49,7 +49,7 @@ def load_arrays(path: Path, *keys: str) -> list[np.ndarray]:
         return [arrays[key] for key in keys]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; prepare the corpus again") from None
-    except safetensors.SafetensorError, KeyError:
+    except (safetensors.SafetensorError, KeyError):
         raise InputError(f"{path}: damaged; prepare the corpus again") from None
 
 
@@ -192,7 +192,7 @@ class Corpus:
             ) from None
 
     @classmethod
-    def _from_header(cls, root: Path, header: Mapping[str, Any]) -> Corpus:
+    def _from_header(cls, root: Path, header: Mapping[str, Any]) -> "Corpus":
         """A corpus whose header is not on disk yet."""
         corpus = cls.__new__(cls)
         corpus._adopt(root, header)

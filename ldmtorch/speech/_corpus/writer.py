@@ -130,7 +130,7 @@ def _is_current(root: Path, source: Source, settings: VocoderSettings) -> bool:
             stored_path(root, "analysis", source.name), "features", "origin", "checksum"
         )
         audio = stored_path(root, "audio", source.name).read_bytes() if source.audio else b""
-    except InputError, OSError:
+    except (InputError, OSError):
         return False
     intact = np.array_equal(checksum, _digest(audio + features.tobytes()))
     whole = abs(len(features) - source.frames) <= 2
@@ -181,7 +181,7 @@ def is_finished(root: Path, inputs: Collection[str], sources: Mapping[str, Sourc
                 return False
             matrices = load_streams(root, name, layout.streams, layout.settings)
             fingerprint.update(_contents(stored_path(root, "labels", name).read_bytes(), matrices, source))
-    except InputError, OSError, KeyError:
+    except (InputError, OSError, KeyError):
         return False
     return fingerprint.hexdigest() == corpus.fingerprint
 

@@ -84,7 +84,7 @@ class Labels:
             object.__setattr__(self, "durations", durations)
 
     @classmethod
-    def from_phones(cls, phones: Sequence[str], durations: np.ndarray | None = None) -> Labels:
+    def from_phones(cls, phones: Sequence[str], durations: np.ndarray | None = None) -> "Labels":
         """Labels for bare phones, whose context is their two neighbours on either side.
 
         >>> Labels.from_phones(["sil", "a"]).contexts

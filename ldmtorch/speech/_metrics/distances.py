@@ -113,11 +113,11 @@ class UtteranceScores:
         return asdict(self) | {"f0_sums": list(self.f0_sums)}
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> UtteranceScores:
+    def from_dict(cls, values: Mapping[str, Any]) -> "UtteranceScores":
         """The inverse of `to_dict`."""
         try:
             return cls(**{**values, "f0_sums": tuple(values["f0_sums"])})
-        except KeyError, TypeError:
+        except (KeyError, TypeError):
             raise ValueError(f"values must be an utterance's scores, got {values!r:.80}") from None
 
 

@@ -68,7 +68,7 @@ def _functions() -> tuple[Callable[..., Any], Callable[..., Any]] | None:
     try:
         library = ctypes.PyDLL(pesq.cypesq.__file__)
         return (library.select_rate, library.pesq_measure) if version("pesq") == "0.0.4" else None
-    except AttributeError, ImportError, OSError:
+    except (AttributeError, ImportError, OSError):
         return None
 
 

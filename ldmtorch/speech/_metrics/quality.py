@@ -23,7 +23,7 @@ def load_predictor() -> Callable[[np.ndarray], float | None]:
         from distillmos import ConvTransformerSQAModel
     except ModuleNotFoundError:
         raise missing_extra("a predicted score needs", "distillmos", "mos") from None
-    except ImportError, OSError, RuntimeError:
+    except (ImportError, OSError, RuntimeError):
         raise InputError(
             f"{PREDICTOR} needs torchaudio, which does not load beside this torch ({torch.__version__}); "
             "install both from the same package index"

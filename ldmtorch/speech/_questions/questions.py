@@ -72,7 +72,7 @@ def _field_question(line: str) -> _Question:
     missing, rest = _stated_missing(rest)
     try:
         values = json.loads(line[3:] + rest)
-    except ValueError, RecursionError:
+    except (ValueError, RecursionError):
         values = None
     match values:
         case [str(name), str(section), str(separators), int(position), str() | None as value] if (
@@ -167,12 +167,12 @@ class QuestionSet:
         return np.where(self.numeric, [each.missing for each in self._questions], 0).astype(np.float32)
 
     @classmethod
-    def read(cls, path: StrPath) -> QuestionSet:
+    def read(cls, path: StrPath) -> "QuestionSet":
         """Read a question file of HTS or Merlin (`.hed`)."""
         return cls.from_text(read_text(path, MAX_QUESTION_BYTES), source=str(path))
 
     @classmethod
-    def from_text(cls, text: str, *, source: str = "questions", stored: bool = False) -> QuestionSet:
+    def from_text(cls, text: str, *, source: str = "questions", stored: bool = False) -> "QuestionSet":
         """Parse the contents of a question file.
 
         Args:
@@ -202,7 +202,7 @@ class QuestionSet:
         return cls(questions)
 
     @classmethod
-    def derive(cls, contexts: Iterable[str]) -> QuestionSet:
+    def derive(cls, contexts: Iterable[str]) -> "QuestionSet":
         """Make questions from the labels' own fields, in any language.
 
         A field of numbers gets a numeric question, and any other field one question for each of its values.

@@ -51,7 +51,7 @@ def _torchaudio_resample() -> Callable[..., Any] | None:
     with _IMPORTING:  # another thread could find the half-made module of a failing import
         try:
             from torchaudio.functional import resample as sinc_resample
-        except ImportError, OSError, RuntimeError, AttributeError:
+        except (ImportError, OSError, RuntimeError, AttributeError):
             return None
     return sinc_resample
 

@@ -39,7 +39,7 @@ class Enhancement:
                 raise ValueError(f"{name} must be finite, with the shape [M] of scale, got {values!r:.60}")
 
     @classmethod
-    def fit(cls, generated: Sequence[np.ndarray], natural_variance: ArrayLike) -> Enhancement:
+    def fit(cls, generated: Sequence[np.ndarray], natural_variance: ArrayLike) -> "Enhancement":
         """Stretch each coefficient about its average until it varies as in nature, then sharpen the formants.
 
         Args:
@@ -68,7 +68,7 @@ class Enhancement:
         return {"scale": self.scale.tolist(), "shift": self.shift.tolist()}
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> Enhancement:
+    def from_dict(cls, values: Mapping[str, Any]) -> "Enhancement":
         """The inverse of `to_dict`."""
         try:
             return cls(**values)

@@ -110,7 +110,7 @@ class VocoderSettings:
             )
 
     @classmethod
-    def preset(cls, name: str = "merlin", sample_rate: int = 16_000) -> VocoderSettings:
+    def preset(cls, name: str = "merlin", sample_rate: int = 16_000) -> "VocoderSettings":
         """`merlin`: 60 coefficients on the Bark scale. `papers`: 40 on the mel scale."""
         if name == "merlin":
             bark = 0.8517 * math.sqrt(math.atan(0.06583 * abs(sample_rate) / 1000)) - 0.1916
@@ -149,7 +149,7 @@ class VocoderSettings:
         return asdict(self)
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> VocoderSettings:
+    def from_dict(cls, values: Mapping[str, Any]) -> "VocoderSettings":
         """The inverse of `to_dict`."""
         try:
             return cls(**values)
@@ -186,7 +186,7 @@ class Features:
     def __len__(self) -> int:
         return len(self.mcep)
 
-    def __getitem__(self, frames: slice | np.ndarray) -> Features:
+    def __getitem__(self, frames: slice | np.ndarray) -> "Features":
         return Features(self.mcep[frames], self.log_f0[frames], self.voiced[frames], self.bap[frames])
 
     @property
@@ -204,7 +204,7 @@ class Features:
         return np.concatenate([*self.streams.values(), self.voiced[:, None]], axis=1, dtype=np.float32)
 
     @classmethod
-    def from_matrix(cls, matrix: ArrayLike, settings: VocoderSettings) -> Features:
+    def from_matrix(cls, matrix: ArrayLike, settings: VocoderSettings) -> "Features":
         """The inverse of `to_matrix`. A frame is voiced where the last column exceeds 0.5."""
         matrix, split = np.asarray(matrix), settings.num_mcep
         if matrix.ndim != 2 or matrix.shape[1] != settings.num_features:

@@ -206,7 +206,7 @@ def _nothing_to_say(text: str) -> NothingToSay:
     return NothingToSay(f"the text {excerpt(text)} has no English words to speak")
 
 
-def _kill(process: subprocess.Popen[str]) -> None:
+def _kill(process: "subprocess.Popen[str]") -> None:
     """With its children: `festival` may be a script that starts the program."""
     if process.returncode is None and hasattr(os, "killpg"):
         with contextlib.suppress(OSError):
@@ -214,7 +214,7 @@ def _kill(process: subprocess.Popen[str]) -> None:
     process.kill()
 
 
-def _stop(process: subprocess.Popen[str], log: IO[bytes], owner: int) -> None:
+def _stop(process: "subprocess.Popen[str]", log: IO[bytes], owner: int) -> None:
     if os.getpid() != owner:  # a forked worker leaves its parent's process alone
         return
     _kill(process)

@@ -80,7 +80,7 @@ def _json_records(
         if line and not line.startswith(("#", "//", "```")):
             try:
                 yield number, dict(json.loads(re.sub(r",(\s*\})$", r"\1", line.rstrip(","))).items())
-            except ValueError, AttributeError, RecursionError:
+            except (ValueError, AttributeError, RecursionError):
                 problems.append(f"{path}:{number}: expected one JSON object, got {line[:60]!r}")
 
 

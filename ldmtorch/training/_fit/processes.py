@@ -117,5 +117,5 @@ def _container_cores() -> float:
     try:
         quota, period = _CPU_QUOTA.read_text().split()
         return math.ceil(int(quota) / int(period))
-    except OSError, ValueError:
+    except (OSError, ValueError):
         return math.inf

@@ -73,7 +73,7 @@ def read_checkpoint(path: StrPath, system: System) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):
             checkpoint = AtomicCheckpointIO().load_checkpoint(path)
-    except pickle.UnpicklingError, RuntimeError, EOFError, ValueError, IndexError, KeyError, OSError:
+    except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, IndexError, KeyError, OSError):
         checkpoint = {}
     if not isinstance(checkpoint, dict) or not {"state_dict", "model_config"} <= checkpoint.keys():
         raise InputError(f"{path}: not a checkpoint of `ldmtorch fit`, or a damaged one")

@@ -58,7 +58,7 @@ class ExportedVoice(Speaker):
         self._has_audio = not header.get("streams_only")
 
     @classmethod
-    def load(cls, path: StrPath) -> ExportedVoice:
+    def load(cls, path: StrPath) -> "ExportedVoice":
         """Load a `.onnx` file that `export` wrote."""
         if is_torch_voice(path):
             raise InputError(

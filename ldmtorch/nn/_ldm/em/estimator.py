@@ -28,7 +28,7 @@ _SMOOTHER_VALUES = 30_000_000  # numbers that an E-step holds at once
 class LatentEstimator(Estimator["LatentLayer"]):
     """Regressions on the moments of the smoothed hidden states."""
 
-    def __init__(self, layer: LatentLayer) -> None:
+    def __init__(self, layer: "LatentLayer") -> None:
         super().__init__(layer)
         roles = self.heads[layer._dynamics_name], self.heads[layer._level_name], layer._settles
         self.model = LatentModel(

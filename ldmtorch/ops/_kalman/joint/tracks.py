@@ -104,7 +104,7 @@ def answer(inputs: Inputs, request: Request) -> Answer:
     longest, shapes = Inputs._make(parts), request.shapes(inputs)
     # Two blocks of one size are just what makes glibc give the memory back, and fault it in again, each call.
     room = np.split(np.empty(math.prod(shapes[1]) + math.prod(shapes[2])), [math.prod(shapes[1])])
-    means, variances = map(np.reshape, room, shapes[1:], strict=True)
+    means, variances = map(np.reshape, room, shapes[1:])
     one, lengths = Batch(longest, request), as_array(inputs.lengths)
     stacked, count = one.stacked, lengths[index]
     gains, scores, spreads = (

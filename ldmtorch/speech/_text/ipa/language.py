@@ -37,7 +37,7 @@ class Language:
     common_words: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
-    def _from_options(cls, code: str, lexicon: StrPath | None) -> Language:
+    def _from_options(cls, code: str, lexicon: StrPath | None) -> "Language":
         code = normal_code(code)
         if code != LETTERS and not espeak.pronounce(espeak.find_voice(code), ["1 2 a"])[0]:
             raise InputError(f"--language {code}: this copy of espeak-ng lacks its dictionary")
@@ -55,7 +55,7 @@ class Language:
         }
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> Language:
+    def from_dict(cls, values: Mapping[str, Any]) -> "Language":
         """The inverse of `to_dict`."""
         entries = dict(line.split("\t") for line in values["lexicon"].split("\n") if line)
         return cls(
