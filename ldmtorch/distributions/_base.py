@@ -317,7 +317,7 @@ class Conditioned(SequenceDistribution):
         return (0.5 * self._inside(~self.mask).sum((1, 2)).to(peak.dtype) - peak).to(self._dtype)
 
     @for_any_batch
-    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
+    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
         """Observe more entries. Those that were observed already keep their values."""
         check_mask(mask, self._shape, self.mask.device)
         return self.prior.condition(*self._merged(*self._checked(y, mask)))
@@ -394,13 +394,13 @@ class _Expanded(SequenceDistribution):
     def log_prob(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._unflatten(self.flat.log_prob(*self._flatten(y, mask)), -1)
 
-    def condition(self, y: Tensor, mask: Tensor) -> "SequenceDistribution":
+    def condition(self, y: Tensor, mask: Tensor) -> SequenceDistribution:
         return _Expanded(self.flat.condition(*self._flatten(y, mask)), self.batch_shape)
 
     def final_state(self, y: Tensor, mask: Tensor | None = None) -> SequenceState:
         return self.flat.final_state(*self._flatten(y, mask))
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SequenceDistribution":
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> SequenceDistribution:
         shape = torch.Size(batch_shape)
         own = (1,) * (len(shape) - len(self.batch_shape)) + self.batch_shape
         # Copies of the whole batch follow each other, so only axes in front of all the others can grow.
