@@ -1,5 +1,7 @@
 """Layers in their various forms, and small batches for them."""
 
+import re
+
 import pytest
 import torch
 
@@ -38,9 +40,9 @@ ALL = OBSERVED + LATENT + FULL_COVARIANCE + RESTARTING_AR
 
 
 def over(cases):
-    names = [
-        "-".join([kind.__name__, *map(str, options.values())]).replace(" ", "") for kind, options in cases
-    ]
+    names = ["-".join([kind.__name__, *map(str, options.values())]) for kind, options in cases]
+    # Test processes must agree on the names, so a function's address stays out.
+    names = [re.sub(r" at 0x\w+| ", "", name) for name in names]
     return pytest.mark.parametrize(("kind", "options"), cases, ids=names)
 
 
