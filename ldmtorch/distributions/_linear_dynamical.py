@@ -18,12 +18,12 @@ from ldmtorch.distributions._latent import matrices
 from ldmtorch.distributions._latent.hidden import HiddenState
 from ldmtorch.distributions._latent.one_step import OneStep, predict
 from ldmtorch.distributions._latent.side_by_side import (
-    JoinedSmoothed,
     SideBySide,
     apart,
     blocks,
     fold,
     join_filtered,
+    join_smoothed,
     total,
     unfold,
 )
@@ -501,7 +501,7 @@ class _Grouped(SideBySide, LinearDynamical):
     def smooth(self, y: Tensor, mask: Tensor | None = None, *, lagged: bool = False) -> ops.Smoothed:
         each = self.inner.smooth(*apart(*self._checked(y, mask), self.groups), lagged=lagged)
         each = each.to(torch.promote_types(self._dtype, y.dtype))
-        return each if self.groups == 1 else JoinedSmoothed.of(each, self.groups)
+        return each if self.groups == 1 else join_smoothed(each, self.groups)
 
     def _repeat(self, count: int) -> Self:
         other = super()._repeat(count)

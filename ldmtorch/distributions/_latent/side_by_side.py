@@ -1,13 +1,13 @@
 """Independent groups of features, run as so many more sequences."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any, Self, cast
+from collections.abc import Sequence
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
 from ldmtorch import ops
+from ldmtorch._backend.deferred import Deferred
 from ldmtorch.distributions._base import Posterior, SequenceDistribution
 from ldmtorch.distributions._state import SequenceState
 
@@ -108,52 +108,26 @@ def join_filtered(each: ops.Filtered, groups: int) -> ops.Filtered:
     return joined
 
 
-class JoinedSmoothed(ops.Smoothed):
-    """The results for groups with full transitions, as those of one model.
+class _JoinedSmoothed(Deferred, ops.Smoothed):  # type: ignore[misc]
+    """Matrices over all the groups are mostly zeros, so each is formed only when it is read."""
 
-    Matrices over all the groups are mostly zeros, so each is formed only when it is read.
-    """
 
-    _each: ops.Smoothed
-    _groups: int
+def join_smoothed(each: ops.Smoothed, groups: int) -> ops.Smoothed:
+    """The results for groups with full transitions, as those of one model."""
 
-    # One that is rebuilt from its fields, as by `_replace` or `tree_map`, is an ordinary one.
-    _make = ops.Smoothed._make  # type: ignore[assignment]
+    def covariance() -> Tensor:
+        return blocks(cast(Tensor, each.covariance), groups)
 
-    def __new__(cls, *fields: Any) -> Any:
-        return ops.Smoothed(*fields)
+    def lagged_mean() -> Tensor:
+        return unfold(each.lagged_mean.flatten(2), groups).unflatten(2, (-1, 2))
 
-    @classmethod
-    def of(cls, each: ops.Smoothed, groups: int) -> ops.Smoothed:
-        joined = tuple.__new__(cls, (*_joined_moments(each, groups), None, None, None))
-        joined._each, joined._groups = each, groups
-        return joined
-
-    @cached_property
-    @torch.enable_grad()
-    def covariance(self) -> Tensor:  # type: ignore[override]
-        return blocks(cast(Tensor, self._each.covariance), self._groups)
-
-    @cached_property
-    @torch.enable_grad()
-    def lagged_mean(self) -> Tensor:  # type: ignore[override]
-        return unfold(self._each.lagged_mean.flatten(2), self._groups).unflatten(2, (-1, 2))
-
-    @cached_property
-    @torch.enable_grad()
-    def lagged_covariance(self) -> Tensor:  # type: ignore[override]
-        joined = blocks(self._each.lagged_covariance.flatten(4).flatten(2, 3), self._groups)
+    def lagged_covariance() -> Tensor:
+        joined = blocks(each.lagged_covariance.flatten(4).flatten(2, 3), groups)
         return joined.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
 
-    def __iter__(self) -> Iterator[Any]:
-        return (getattr(self, name) for name in self._fields)
-
-    def __getitem__(self, index: Any) -> Any:
-        names = self._fields[index]
-        return getattr(self, names) if isinstance(names, str) else tuple(getattr(self, x) for x in names)
-
-    def __repr__(self) -> str:
-        return repr(ops.Smoothed(*self))
-
-    def __reduce__(self) -> Any:
-        return ops.Smoothed, tuple(self)
+    return _JoinedSmoothed.of(
+        _joined_moments(each, groups),
+        covariance=torch.enable_grad()(covariance),
+        lagged_mean=torch.enable_grad()(lagged_mean),
+        lagged_covariance=torch.enable_grad()(lagged_covariance),
+    )

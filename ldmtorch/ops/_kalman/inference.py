@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Literal
 
 import torch
@@ -110,8 +111,12 @@ def kalman_smoother(
     mean, spread, value = _moments(inputs, Request(ALL, COVARIANCE if model.is_coupled else VARIANCE), dtype)
     assert spread is not None
     variance, covariance = (spread.diagonal(0, 2, 3), spread) if model.is_coupled else (spread, None)
-    find = _later(lambda kept: _with_lags(kept, dtype)[4:], inputs)
-    return DeferredSmoothed.of((mean, variance, value, covariance), find)
+    lags = cache(_later(lambda kept: _with_lags(kept, dtype)[4:], inputs))
+    return DeferredSmoothed.of(
+        (mean, variance, value, covariance),
+        lagged_mean=lambda: lags()[0],
+        lagged_covariance=lambda: lags()[1],
+    )
 
 
 def kalman_final_state(model: StateSpace, y: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,13 @@
 """What the Kalman functions return. A costly field is formed when it is first read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ldmtorch._backend.deferred import Deferred
 
 
 class Moments(NamedTuple):
@@ -88,41 +90,5 @@ class Smoothed(NamedTuple):
         return Smoothed._make(None if part is None else part.to(dtype) for part in self)
 
 
-class DeferredSmoothed(Smoothed):
-    """A `Smoothed` that gets its last two fields from `find`, once they are read by name or as a tuple."""
-
-    _find: Callable[[], tuple[Tensor, Tensor]] | None = None
-
-    @classmethod
-    def of(cls, fields: tuple[Any, ...], find: Callable[[], tuple[Tensor, Tensor]]) -> Self:
-        result = cls._make([*fields, None, None])
-        result._find = find
-        return result
-
-    @cached_property
-    def _whole(self) -> Smoothed:
-        fields = tuple.__getitem__(self, slice(None))
-        lagged = fields[4:] if self._find is None else (part.to(self.mean.dtype) for part in self._find())
-        return Smoothed._make([*fields[:4], *lagged])
-
-    lagged_mean = property(lambda self: self._whole.lagged_mean)  # type: ignore[assignment]
-    lagged_covariance = property(lambda self: self._whole.lagged_covariance)  # type: ignore[assignment]
-
-    def to(self, dtype: torch.dtype) -> Smoothed:
-        if self._find is None:
-            return super().to(dtype)
-        return self.of(tuple(None if part is None else part.to(dtype) for part in self[:4]), self._find)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._whole)
-
-    def __getitem__(self, index: Any) -> Any:
-        places = range(len(self))[index]
-        is_ready = max(places, default=0) < 4 if isinstance(places, range) else places < 4
-        return tuple.__getitem__(self if is_ready else self._whole, index)
-
-    def __repr__(self) -> str:
-        return repr(self._whole)
-
-    def __reduce__(self) -> Any:
-        return Smoothed, tuple(self._whole)
+class DeferredSmoothed(Deferred, Smoothed):  # type: ignore[misc]
+    """A `Smoothed` whose lagged moments take a second pass."""
