@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ldmtorch._error_rates import error_rates
 from ldmtorch._files import StrPath, atomic, write_json
 from ldmtorch.errors import InputError
 from ldmtorch.models import Prediction, Script
@@ -37,7 +38,6 @@ from ldmtorch.voice import Voice
 
 _FRAME_MS = 5
 _SOURCE_SCORES = ("f0_rmse", "f0_correlation", "vuv_error", "bap")
-_ERROR_UNITS = {"wer": "word", "cer": "character"}
 
 
 class _Heard(NamedTuple):
@@ -155,7 +155,7 @@ def test(
                 _joined(rows) for rows in zip(*(masked[who] for who in speakers), strict=True)
             ]
         if passages:
-            found |= _error_rates([each for each in passages if each["names"][0] in chosen])
+            found |= error_rates([each for each in passages if each["names"][0] in chosen])
         return found
 
     history = opened.history()
@@ -222,24 +222,14 @@ def _lowered(scores: UtteranceScores, hertz: float) -> UtteranceScores:
     return replace(scores, f0_sums=(r - n * hertz, g - n * hertz, *products, squared_error))
 
 
-def _error_rates(passages: Sequence[Mapping[str, Any]]) -> dict[str, float | None]:
-    """`wer` and `cer`, of some of the passages that `evaluate` heard."""
-    rates = {}
-    for key, unit in _ERROR_UNITS.items():
-        total = sum(each[f"{unit}s"] for each in passages)
-        rates[key] = 100 * sum(each[f"{unit}_errors"] for each in passages) / total if total else None
-    return rates
-
-
 def _joined(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The speakers' rows of `InNoise` for one masker and ratio as one row, so that none is heard twice."""
-    weights = {"estoi": [row["estoi_utterances"] for row in rows]}
-    for key, unit in _ERROR_UNITS.items() if "passages" in rows[0] else ():
-        weights[key] = [sum(each[f"{unit}s"] for each in row["passages"]) for row in rows]
-    joined = {"noise": rows[0]["noise"], "snr": rows[0]["snr"], "estoi_utterances": sum(weights["estoi"])}
-    for key, counts in weights.items():
-        shares = [n / sum(counts) * row[key] for row, n in zip(rows, counts, strict=True) if n]
-        joined[key] = sum(shares) if shares else None
+    count = sum(row["estoi_utterances"] for row in rows)
+    shares = [row["estoi_utterances"] / count * row["estoi"] for row in rows if row["estoi_utterances"]]
+    joined = {"noise": rows[0]["noise"], "snr": rows[0]["snr"], "estoi_utterances": count}
+    joined["estoi"] = sum(shares) if shares else None
+    if "passages" in rows[0]:
+        joined |= error_rates([each for row in rows for each in row["passages"]], capped=True)
     return joined
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from ldmtorch._error_rates import error_rates
 from ldmtorch._files import StrPath
 from ldmtorch.errors import InputError
 from ldmtorch.speech._metrics.estoi import estoi
 from ldmtorch.speech._metrics.masking import RATE, mix, speech_shaped
-from ldmtorch.speech._metrics.recognizer import RECOGNIZER, Recognizer, error_rates, listen, load_recognizer
+from ldmtorch.speech._metrics.recognizer import RECOGNIZER, Recognizer, listen, load_recognizer
 from ldmtorch.speech._signal.audio import as_wave, read_audio, resample
 from ldmtorch.speech._transcripts.transcripts import transcripts_for
 

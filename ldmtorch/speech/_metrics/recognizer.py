@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ldmtorch._error_rates import error_rates
 from ldmtorch._extras import missing_extra
 from ldmtorch.errors import InputError
 from ldmtorch.speech._metrics.words import fewest_edits, spoken_words, word_errors, written_words
@@ -160,13 +161,3 @@ def listen(
             )
             bar.update(len(names))
     return {**error_rates(passages), "passages": passages}
-
-
-def error_rates(passages: list[dict[str, Any]], *, capped: bool = False) -> dict[str, float | None]:
-    """`wer` and `cer` in percent. If `capped`, no passage counts as more than wholly wrong."""
-    rates = {}
-    for key, unit in (("wer", "word"), ("cer", "character")):
-        counts = [(each[f"{unit}_errors"], each[f"{unit}s"]) for each in passages]
-        errors, total = sum(min(pair) if capped else pair[0] for pair in counts), sum(n for _, n in counts)
-        rates[key] = 100 * errors / total if total else None
-    return rates
