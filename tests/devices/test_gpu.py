@@ -9,7 +9,10 @@ import torch
 from ldmtorch import nn
 
 GPU = "cuda"
-pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+pytestmark = [
+    pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU"),
+    pytest.mark.usefixtures("device"),
+]
 
 LAYERS = {
     "damped": lambda: nn.CriticallyDampedLDM(4, 5),
@@ -20,13 +23,6 @@ LAYERS = {
     "Structural": lambda: nn.Structural(4, 5, [nn.Trend(), nn.Season(4), nn.Damped()]),
 }
 every_layer = pytest.mark.parametrize("name", LAYERS)
-
-
-@pytest.fixture(autouse=True)
-def _no_fallback(fresh_twins):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "ldmtorch cannot use")
-        yield
 
 
 def batch(frames=13, dtype=torch.float64):

@@ -221,8 +221,6 @@ def drain(work: Any, t: int, count: int) -> None:
     """Deliver the gradients of C and r if they are framed, or complete, and start them afresh."""
     out_of_line()
     gradient, n = work.sensor_gradient, work.size
-    if not wants_gradient(work):
-        return
     if t == work.begin or work.of_loading.shape[1] > 1 or work.of_noise_variance.shape[1] > 1:
         _settle(work)
     if t == work.begin or work.of_loading.shape[1] > 1:
